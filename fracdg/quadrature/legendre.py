@@ -1,0 +1,35 @@
+"""Legendre polynomials and their quadrature rules, on [0, 1]."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import roots_jacobi
+
+from fracdg.arrays import Array
+
+
+def legendre(x: Array | float, degree: int) -> Array:
+    """P_0(x) to P_degree(x), with P_j(1) = 1, along a new last axis."""
+    values = np.polynomial.legendre.legvander(2 * np.asarray(x) - 1, degree)
+    return values.reshape(*np.shape(x), degree + 1)
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Points and weights, exact up to degree 2 count - 1."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+@cache
+def lobatto(count: int) -> tuple[Array, Array]:
+    """Points, both ends among them, and weights, exact up to degree 2 count - 3."""
+    points = np.concatenate([[0], (roots_jacobi(count - 2, 1, 1)[0] + 1) / 2, [1]])
+    return points, 1 / (count * (count - 1) * legendre(points, count - 1)[:, -1] ** 2)
+
+
+@cache
+def projector(count: int, degree: int) -> Array:
+    """The matrix (degree + 1, count) from values at the Gauss points to Legendre coefficients."""
+    points, weights = gauss(count)
+    return (2 * np.arange(degree + 1) + 1)[:, None] * legendre(points, degree).T * weights

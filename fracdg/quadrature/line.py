@@ -1,0 +1,174 @@
+"""Adaptive Legendre moments on many intervals at once.
+
+A Gauss rule gives the value, and a Lobatto rule, which also sees the ends of a panel, checks it. Panels
+where they disagree are split. Where floating point ends the splitting, a power law gives the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.quadrature.legendre import gauss, legendre, lobatto
+
+LineIntegrand = Callable[[Array, Array], Array]
+"""From points (n,) and the intervals that they lie in (n,) to values (n, components)."""
+
+STRONGEST_EXPONENT = -0.995
+"""|x - c| to a lower power than this counts as not integrable."""
+
+_EPS = np.finfo(float).eps
+_NARROWEST = 2**12 * _EPS  # of a panel's distance from zero; below it, rounded abscissae spoil the rules
+_DEEPEST = 2.0**-200  # of an interval, for panels at zero
+_MOST_SAMPLES = 2**22
+_CHUNK = 2**18
+
+
+@dataclass
+class _Panels:
+    lower: Array
+    upper: Array
+    interval: Array
+
+    def __getitem__(self, which: Array | slice) -> "_Panels":
+        return _Panels(self.lower[which], self.upper[which], self.interval[which])
+
+    def split(self, parts: Array) -> "_Panels":
+        parent = np.repeat(np.arange(parts.size), parts)
+        child = np.arange(parent.size) - (np.cumsum(parts) - parts)[parent]
+        width = ((self.upper - self.lower) / parts)[parent]
+        upper = np.where(child + 1 == parts[parent], self.upper[parent], self.lower[parent] + (child + 1) * width)
+        return _Panels(self.lower[parent] + child * width, upper, self.interval[parent])
+
+
+def line_moments(
+    f: LineIntegrand,
+    lower: Array,
+    upper: Array,
+    degree: int,
+    *,
+    name: str,
+    variable: str,
+    widest: float = np.inf,
+    tolerance: float = 1e-12,
+    costly: bool = False,
+) -> Array:
+    """The means of f P_j over each interval, for j up to `degree`: shape (intervals, degree + 1, components).
+
+    No panel is wider than `widest`, so features of that size are found. A `costly` f is sampled sparingly,
+    at the price of more rounds, and its components share one scale. `name` and `variable` go into errors.
+    """
+    length = upper - lower
+    panels = _Panels(lower, upper, np.arange(lower.size)).split(np.maximum(np.ceil(length / widest), 1).astype(int))
+    points, parts = 3 + degree, (2 if costly else 8)
+    moments = settled_mass = None
+    while panels.interval.size:
+        value, mass, error = _apply_rules(f, panels, lower, length, points, degree, f"{name} is {{}} near {variable}")
+        if costly:
+            mass, error = mass.max(axis=1, keepdims=True, initial=0), error.max(axis=1, keepdims=True, initial=0)
+        if moments is None or settled_mass is None:
+            moments, settled_mass = np.zeros((lower.size, *value.shape[1:])), np.zeros((lower.size, mass.shape[1]))
+            # Where f is all but zero, its own size would ask for digits that are lost to rounding.
+            least_scale = 1e-3 * length[panels.interval] @ mass / length.sum()
+        scale = settled_mass + least_scale
+        np.add.at(scale, panels.interval, mass)
+        relative = (error / np.maximum(scale[panels.interval], np.finfo(float).tiny)).max(axis=1, initial=0)
+        refine = relative > tolerance
+
+        narrowest = np.maximum(_NARROWEST * np.abs(panels.upper), _DEEPEST * length[panels.interval])
+        for index in np.flatnonzero(refine & (panels.upper - panels.lower <= narrowest)):
+            owner = panels.interval[index]
+            peak, integral = _power_law(f, panels[index : index + 1], lower.min(), upper.max(), name, variable)
+            missing = np.where(np.isnan(integral), 0, integral / length[owner] - value[index, 0])
+            place = np.clip((peak - lower[owner]) / length[owner], 0, 1)
+            value[index] += np.outer(legendre(place, degree), missing)
+            refine[index] = False
+
+        points = points if costly else 10 + degree // 2
+        if refine.sum() * parts * points > max(_MOST_SAMPLES, 100 * lower.size):
+            if np.bincount(panels.interval, relative**2).max() > 1e-6**2:
+                where = panels.lower[relative.argmax()]
+                raise ValueError(f"{name} is too irregular to integrate near {variable} = {where:.6g}")
+            refine[:] = False
+        np.add.at(moments, panels.interval[~refine], value[~refine])
+        np.add.at(settled_mass, panels.interval[~refine], mass[~refine])
+        panels = panels[refine].split(np.full(refine.sum(), parts))
+    return np.zeros((0, degree + 1, 1)) if moments is None else moments
+
+
+def _apply_rules(
+    f: LineIntegrand, panels: _Panels, lower: Array, length: Array, count: int, degree: int, complaint: str
+) -> tuple[Array, Array, Array]:
+    """Each panel's share of the moments (n, degree + 1, k) and of the mean of |f| (n, k), and its error (n, k)."""
+    size = max(1, _CHUNK // count)
+    if panels.interval.size > size:
+        chunks = (panels[start : start + size] for start in range(0, panels.interval.size, size))
+        results = [_apply_rules(f, chunk, lower, length, count, degree, complaint) for chunk in chunks]
+        value, mass, error = map(np.concatenate, zip(*results, strict=True))
+        return value, mass, error
+
+    (inner, weights), (outer, check_weights) = gauss(count), lobatto(count + 1)
+    nodes = np.concatenate([inner, outer])
+    width = panels.upper - panels.lower
+    x = panels.lower[:, None] + width[:, None] * nodes
+    # Just inside the ends, so that a jump or a pole exactly at a node is never sampled.
+    for column, end, inward in ((count, panels.lower, 1), (-1, panels.upper, -1)):
+        x[:, column] = end + inward * np.minimum(np.maximum(2.0**-40 * width, 2 * _EPS * np.abs(end)), width / 2)
+    samples = f(x.ravel(), np.repeat(panels.interval, nodes.size)).reshape(*x.shape, -1)
+    if not np.isfinite(samples).all():
+        samples = _without_poles(samples, x, complaint)
+
+    share = (width / length[panels.interval])[:, None]
+    place = ((panels.lower - lower[panels.interval]) / length[panels.interval])[:, None] + share * inner
+    values = samples[:, :count]
+    value = np.einsum("npj,npk->njk", legendre(place, degree) * (share * weights)[..., None], values)
+    null_rules = np.concatenate([weights, -check_weights]) * legendre(nodes, 1).T
+    disagreement = np.abs(np.tensordot(null_rules, samples, (1, 1))).max(axis=0)
+    rounding = (2 * _EPS * np.abs(panels.upper) / width)[:, None] * np.abs(np.diff(values, axis=1)).sum(axis=1)
+    mass = share * np.tensordot(weights, np.abs(values), (0, 1))
+    return value, mass, share * np.maximum(disagreement - rounding, 0)
+
+
+def _without_poles(samples: Array, x: Array, complaint: str) -> Array:
+    """Zero for a sample that is not finite at an isolated point, which makes the rules disagree there."""
+    bad = ~np.isfinite(samples).all(axis=2)
+    first, last = np.where(bad, x, np.inf).min(axis=1), np.where(bad, x, -np.inf).max(axis=1)
+    stretches = np.flatnonzero(last - first > 16 * _EPS * np.abs(x).max(axis=1))
+    if stretches.size:
+        kind = "NaN" if np.isnan(samples[stretches[0]]).any() else "infinite"
+        raise ValueError(f"{complaint.replace('{}', kind)} = {first[stretches[0]]:.6g}, and not only at one point")
+    return np.where(np.isfinite(samples), samples, 0)
+
+
+def _power_law(
+    f: LineIntegrand, panel: _Panels, start: float, end: float, name: str, variable: str
+) -> tuple[float, Array]:
+    """The peak c of f near one panel, and the panel's integral of a fitted a |x - c|^p, or NaN if none fits."""
+
+    def sample(x: Array) -> Array:
+        return f(x, np.repeat(panel.interval, x.size))
+
+    lower, upper = panel.lower[0], panel.upper[0]
+    left, right = max(start, 2 * lower - upper), min(end, 2 * upper - lower)
+    for _ in range(5):
+        x = np.linspace(left, right, 17)
+        best = int(np.nan_to_num(np.abs(sample(x)), nan=0).max(axis=1).argmax())
+        left, peak, right = x[max(best - 1, 0)], x[best], x[min(best + 1, 16)]
+
+    integral = np.zeros(1)
+    with np.errstate(all="ignore"):
+        for side, near, far in ((1, max(lower, peak), upper), (-1, min(upper, peak), lower)):
+            if side * (far - near) <= 0:
+                continue
+            x = peak + (far - peak) * np.array([1, 1 / 2, 1 / 4])
+            distance, values = np.abs(x - peak), sample(x)
+            power, again = np.log(values[1:] / values[:-1]) / np.log(distance[1:] / distance[:-1])[:, None]
+            power = np.where(np.abs(power - again) <= 0.1 * np.abs(power), power, 0)
+            if (power < STRONGEST_EXPONENT).any():
+                raise ValueError(
+                    f"{name} is not integrable: it grows like distance^{power.min():.3g} near {variable} = {peak:.6g}"
+                )
+            covered = 1 - (abs(near - peak) / distance[0]) ** (1 + power)
+            integral = integral + values[0] * distance[0] * covered / (1 + power)
+    return peak, np.where(np.isfinite(integral), integral, np.nan)

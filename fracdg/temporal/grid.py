@@ -1,0 +1,92 @@
+"""Partitions of the time interval."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fracdg import checks
+from fracdg.arrays import Array
+
+# Quadrature samples far inside the first step, and exponential rates grow like its inverse.
+_SHORTEST_STEP = 1e-200
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+class TimeGrid:
+    """The nodes 0 = t_0 < t_1 < ... < t_J of the time steps, kept in the read-only array `points`."""
+
+    def __init__(self, points: ArrayLike) -> None:
+        nodes = checks.reals("grid points", points)
+        if nodes.ndim != 1 or nodes.size < 2:
+            raise ValueError(f"grid points must be a list of at least two times, got shape {nodes.shape}")
+        if nodes[0] != 0:
+            raise ValueError(f"grid points must start at 0, got {nodes[0]}")
+        steps = np.diff(nodes)
+        if steps.min() <= 0:
+            n = int(np.argmax(steps <= 0)) + 1
+            raise ValueError(f"grid points must increase, but points[{n}] = {nodes[n]} follows {nodes[n - 1]}")
+        if steps.min() < _SHORTEST_STEP * max(1, nodes[-1]):
+            raise ValueError(f"grid points have a step of {steps.min():.3g}, so short that the scheme underflows")
+        nodes.flags.writeable = False
+        self.points: Array = nodes
+
+    @classmethod
+    def uniform(cls, end: float, steps: int) -> "TimeGrid":
+        """Equal steps up to `end`."""
+        return cls.graded(end, steps, 1)
+
+    @classmethod
+    def graded(cls, end: float, steps: int, grading: float) -> "TimeGrid":
+        """t_j = end (j / steps)^grading. A grading above 1 resolves the layer at t = 0."""
+        end, steps = checks.positive("end", end), checks.integer("steps", steps, 1, 2**31)
+        grading = checks.positive("grading", grading)
+        if grading > 1 and end * float(steps) ** -grading < _SHORTEST_STEP * max(1, end):
+            raise ValueError(f"grading = {grading:g} makes the first of {steps} steps underflow; use a lower grading")
+        return cls(end * (np.arange(steps + 1) / steps) ** grading)
+
+    def __repr__(self) -> str:
+        return f"<TimeGrid of {self.points.size - 1} steps up to {self.points[-1]:g}>"
+
+
+class TimeSpace:
+    """Functions that are a polynomial on each step. Their Legendre coefficients have shape (steps, size, ...).
+
+    Step n, counted from 0, is (points[n], points[n + 1]]. Coefficients beyond a step's own degree are zero.
+    """
+
+    def __init__(self, points: Array, degrees: Array | int) -> None:
+        self.points = points
+        self.end = float(points[-1])
+        self.steps = points.size - 1
+        self.degrees: Array = np.broadcast_to(degrees, self.steps)
+        self.degree = int(self.degrees.max())
+        self.size = self.degree + 1
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        drift = np.abs(self.points - np.linspace(0, self.end, self.steps + 1)).max()
+        return bool(drift <= self.end * max(_ROUNDING, 1e-10 / self.steps))
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.full(self.steps, self.end / self.steps) if self.is_uniform else np.diff(self.points)
+
+    def locate(self, times: Array, name: str) -> tuple[Array, Array]:
+        """The step that holds each time as a limit from the left, -1 for t = 0, and the place in it, in (0, 1].
+
+        A time that only rounding puts after a node counts as that node.
+        """
+        outside = (times < 0) | (times > self.end * (1 + _ROUNDING))
+        if outside.any():
+            raise ValueError(f"{name} must lie in [0, {self.end:g}], got {times[outside][0]}")
+        step = np.minimum(np.searchsorted(self.points, times), self.steps) - 1
+        step -= (step > 0) & (times - self.points[step] <= _ROUNDING * times) & (times != self.points[step + 1])
+        place = (times - self.points[step]) / (self.points[step + 1] - self.points[step])
+        return step, np.clip(place, 0, 1)
+
+
+def merged_points(one: Array, other: Array) -> Array:
+    """The nodes of both grids, up to the end of the first. Nodes that differ only by rounding count once."""
+    points = np.union1d(one, other[other < one[-1]])
+    return points[np.append(np.diff(points) > _ROUNDING * points[1:], True)]
