@@ -1,0 +1,75 @@
+"""Time-fractional subdiffusion with rough data, by discontinuous Galerkin time stepping on FEniCSx."""
+
+from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+try:
+    # The binary wheel of DOLFINx finds its MPI library only if mpi4py has loaded it.
+    _import_module("mpi4py.MPI")
+    for _needed in ("dolfinx", "petsc4py"):
+        if _find_spec(_needed) is None:
+            raise ModuleNotFoundError(f"No module named {_needed!r}")
+except (ImportError, RuntimeError) as _error:
+    raise ImportError(
+        f"fracdg needs FEniCSx: DOLFINx, petsc4py and mpi4py ({_error}). Get it in one of these ways:\n"
+        "  pip install '.[binary]' in fracdg's source folder        (Linux x86-64, Python 3.12 or later)\n"
+        "  conda install -c conda-forge fenics-dolfinx mpich\n"
+        "  apt install python3-dolfinx python3-dolfinx-real         (Debian 13)"
+    ) from _error
+
+if _TYPE_CHECKING:
+    from fracdg.boundary import Dirichlet, Flux, Robin
+    from fracdg.convergence import Convergence
+    from fracdg.data import PointMass, Separable
+    from fracdg.domain import Domain
+    from fracdg.errors import SolverError
+    from fracdg.norms.distance import error
+    from fracdg.problem import Problem
+    from fracdg.solution import Solution
+    from fracdg.solving import solve
+    from fracdg.temporal.grid import TimeGrid
+
+__all__ = [
+    "Convergence",
+    "Dirichlet",
+    "Domain",
+    "Flux",
+    "PointMass",
+    "Problem",
+    "Robin",
+    "Separable",
+    "Solution",
+    "SolverError",
+    "TimeGrid",
+    "error",
+    "solve",
+]
+
+# Names load on first use, since importing DOLFINx and SciPy takes a second.
+_MODULES = {
+    "boundary": ["Dirichlet", "Flux", "Robin"],
+    "convergence": ["Convergence"],
+    "data": ["PointMass", "Separable"],
+    "domain": ["Domain"],
+    "errors": ["SolverError"],
+    "norms.distance": ["error"],
+    "problem": ["Problem"],
+    "solution": ["Solution"],
+    "solving": ["solve"],
+    "temporal.grid": ["TimeGrid"],
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(_import_module(f"fracdg.{module}"), name)
+        raise AttributeError(f"module 'fracdg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

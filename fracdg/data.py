@@ -1,0 +1,153 @@
+"""The kinds of data that a user can state, and the one place that calls a user's function."""
+
+import inspect
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from fracdg import checks
+from fracdg.arrays import Array
+
+SpaceData = Any
+"""A number, f(x), a Function, a UFL expression, a PointMass or {region: number}."""
+
+SpaceTimeData = Any
+"""A number, f(x, t) or a Separable."""
+
+
+class PointMass:
+    """A Dirac mass of total `weight` at `point`."""
+
+    def __init__(self, point: ArrayLike, weight: float = 1.0) -> None:
+        self.point = np.atleast_1d(checks.reals("point", point))
+        if self.point.ndim != 1 or not 1 <= self.point.size <= 3:
+            raise ValueError(f"point must have 1 to 3 coordinates, got {point!r}")
+        self.weight = checks.real("weight", weight)
+
+    def __repr__(self) -> str:
+        return f"PointMass({self.point.tolist()}, {self.weight})"
+
+
+class Separable:
+    """The product space(x) time(t). `time` is a number or a function on arrays. Separables add with `+`."""
+
+    def __init__(self, space: SpaceData, time: Callable[[Array], ArrayLike] | float = 1.0) -> None:
+        check_space_data("the space part of Separable", space)
+        if callable(time) and not is_ufl(time):
+            _check_arguments("the time part of Separable", time, "t")
+        else:
+            time = checks.real("the time part of Separable", time)
+        self._terms: tuple[tuple[SpaceData, Any], ...] = ((space, time),)
+
+    def __add__(self, other: "Separable") -> "Separable":
+        if checks.is_number(other):
+            other = Separable(other)
+        if not isinstance(other, Separable):
+            return NotImplemented
+        result = Separable(0.0)
+        result._terms = self._terms + other._terms
+        return result
+
+    __radd__ = __add__
+
+
+def separable_terms(data: SpaceTimeData) -> list[tuple[SpaceData, Any]] | None:
+    """The pairs (space, time) whose products sum to the data, or None for a general f(x, t)."""
+    if is_function(data):
+        return None
+    terms = data._terms if isinstance(data, Separable) else ((data, 1.0),)
+    return [term for term in terms if not any(map(is_zero, term))]
+
+
+def is_zero(data: Any) -> bool:
+    return checks.is_number(data) and data == 0
+
+
+def is_ufl(data: Any) -> bool:
+    return isinstance(data, ufl.core.expr.Expr)
+
+
+def is_function(data: Any) -> bool:
+    """Whether it is a plain Python function. UFL expressions can be called too."""
+    return callable(data) and not is_ufl(data)
+
+
+def check_space_data(name: str, data: SpaceData) -> None:
+    if is_ufl(data):
+        if data.ufl_shape != () or ufl.algorithms.extract_arguments(data):
+            raise ValueError(f"{name} must be a scalar expression without test or trial functions, got {data}")
+    elif isinstance(data, Mapping):
+        for region, value in data.items():
+            checks.real(f"{name}[{region!r}]", value)
+    elif callable(data):
+        _check_arguments(name, data, "x")
+    elif checks.is_number(data):
+        checks.real(name, data)
+    elif not isinstance(data, PointMass):
+        raise TypeError(
+            f"{name} must be a number, f(x), a Function, a UFL expression, a PointMass or {{region: number}}, "
+            f"got {reprlib.repr(data)}"
+        )
+
+
+def check_space_time_data(name: str, data: SpaceTimeData) -> None:
+    if is_function(data):
+        _check_arguments(name, data, "x", "t", hint=" For data that is constant in time, write Separable(f).")
+    elif checks.is_number(data) or is_ufl(data) or isinstance(data, Mapping | PointMass):
+        check_space_data(name, data)
+    elif not isinstance(data, Separable):
+        raise TypeError(f"{name} must be a number, f(x, t) or a Separable, got {reprlib.repr(data)}")
+
+
+def _check_arguments(name: str, function: Callable[..., Any], *arguments: str, hint: str = "") -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{name} must be a function of ({', '.join(arguments)}), got f{signature}.{hint}") from None
+
+
+def call(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    """A user's function's result as real numbers. Infinities are expected of rough data, so NumPy stays quiet."""
+    try:
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(*arguments))
+    except Exception as error:
+        raise ValueError(f"{name} raised {type(error).__name__}: {error}") from error
+    if result.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return real numbers, got {reprlib.repr(result)}")
+    return result.astype(float, copy=False)
+
+
+def evaluate(name: str, function: Callable[..., Any], points: Array, *more: Any) -> Array:
+    """One value for each of the points, which have shape (3, n) in space and (n,) in time."""
+    count = points.shape[-1]
+    if count == 0:
+        return np.zeros(0)
+    values = call(name, function, points.copy() if more or points.ndim == 1 else points, *more)
+    if values.shape == (count,):
+        return values
+    if values.shape not in ((), (1, count)):
+        raise ValueError(
+            f"{name} must return shape ({count},) for an argument of shape {points.shape}, got {values.shape}"
+        )
+    return np.broadcast_to(values, (1, count))[0].copy()
+
+
+def evaluate_at_time(name: str, function: Callable[..., Any], points: Array, time: float) -> Array:
+    """f(x, t). Where Python's own arithmetic raises at a pole in time, as math.pow does, the values are infinite."""
+    try:
+        return evaluate(name, function, points, np.float64(time))
+    except ValueError as error:
+        if not isinstance(error.__cause__, ArithmeticError | ValueError):
+            raise
+        for neighbour in np.nextafter(time, [-np.inf, np.inf]):
+            evaluate(name, function, points, neighbour)
+        return np.full(points.shape[1], np.inf)

@@ -1,0 +1,1 @@
+"""Files: meshes, results and pictures."""

@@ -1,0 +1,1 @@
+"""Methods: each joins a spatial system to the scheme in time."""

@@ -1,0 +1,76 @@
+"""The right side of M U + K R I^alpha U = R G as a sum of load vectors times series in time."""
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.methods.run import Run
+from fracdg.quadrature.legendre import gauss, legendre
+from fracdg.temporal.grid import TimeSpace
+from fracdg.temporal.history import fractional_integral
+from fracdg.temporal.projection import running_integral
+
+
+class Forcing:
+    """`vectors` (loads, width) have norm 1 in the inverse of the diagonal of M. Collective.
+
+    `boundary_shapes` (rows, fixed) are the factors in space of the Dirichlet values.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, system = run, run.system
+        vectors, shapes = [run.loads.initial[None]], [np.zeros((0, system.fixed.size))]
+        channels = ["instant"]
+        for drive in run.loads.factored:
+            assert drive.shapes is not None
+            if drive.channel == "boundary":
+                shapes.append(drive.shapes)
+                vectors += [-part for part in system.couple(drive.shapes)]
+                channels += ["instant"] * len(drive.shapes) + ["memory"] * len(drive.shapes)
+            else:
+                vectors.append(drive.shapes)
+                channels += [drive.channel] * len(drive.shapes)
+        stacked, self.boundary_shapes = np.concatenate(vectors), np.concatenate(shapes)
+        norms = system.dual_norms(stacked)
+        self._used = np.flatnonzero(norms)
+        self._norms, self.channels = norms[self._used], np.array(channels)[self._used]
+        self.vectors: Array = stacked[self._used] / self._norms[:, None]
+
+    def factors(self, nodes: Array, degree: int) -> tuple[Array, Array]:
+        """The time factors (steps, size, ...) of the vectors, before any integral, and of the boundary shapes."""
+        one = np.broadcast_to(np.eye(degree + 1, 1), (nodes.size - 1, degree + 1, 1))
+        factors, boundary = [one], [one[..., :0]]
+        for drive in self._run.loads.factored:
+            factors.append(drive.coefficients(nodes, degree))
+            if drive.channel == "boundary":
+                boundary.append(factors[-1])
+                factors.append(factors[-1])
+        return np.concatenate(factors, axis=2)[..., self._used] * self._norms, np.concatenate(boundary, axis=2)
+
+    def series(self, space: TimeSpace) -> tuple[Array, Array]:
+        """As `factors`, with the integrals that each channel calls for."""
+        series, boundary = self.factors(space.points, space.degree)
+        rate, memory = self.channels == "rate", self.channels == "memory"
+        series[..., rate] = running_integral(space, series[..., rate])
+        if memory.any():
+            series[..., memory] = fractional_integral(self._run.kernel, space, series[..., memory])
+        return series, boundary
+
+
+def variation(space: TimeSpace, series: Array, lags: Array) -> Array:
+    """How much the series change within each lag: matrices W (lags, loads, loads) whose columns span the changes.
+
+    The series start from zero, and a step says nothing about lags that are shorter than itself.
+    """
+    places = np.append(gauss(space.degree)[0] if space.degree else [], 1)
+    times = (space.points[:-1, None] + space.lengths[:, None] * places).ravel()
+    values = (legendre(places, space.degree) @ series).reshape(times.size, -1)
+    padded, lengths = np.vstack([np.zeros(values.shape[1]), values]), np.repeat(space.lengths, places.size)
+    distinct, which = np.unique(np.maximum(lags, space.lengths.min()), return_inverse=True)
+    matrices = []
+    for lag in distinct:
+        short = np.flatnonzero((lengths <= 2 * lag) | (np.arange(times.size) < places.size))
+        changes = values[short] - padded[np.minimum(np.searchsorted(times, times[short] - lag, "right"), short)]
+        scaled = changes / max(np.abs(changes).max(initial=0), np.finfo(float).tiny)
+        directions = np.linalg.eigh(scaled.T @ scaled)[1]
+        matrices.append(directions * np.abs(changes @ directions).max(axis=0))
+    return np.array(matrices)[which]

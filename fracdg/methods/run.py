@@ -1,0 +1,54 @@
+"""What the methods share: one system with its loads and settings, and the form of their results."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.progress import Advance, progress_bar
+from fracdg.spatial.loads import Loads
+from fracdg.spatial.solvers import ShiftedSolver, Work
+from fracdg.spatial.system import System
+from fracdg.temporal.kernel import Kernel
+from fracdg.trajectory import Trajectory
+
+
+@dataclass
+class Run:
+    system: System
+    loads: Loads
+    kernel: Kernel
+    options: Mapping[str, Any]
+    progress: bool | None
+    work: Work = field(default_factory=Work)
+
+    def solver(self, solves: int) -> ShiftedSolver:
+        return ShiftedSolver(self.system, self.options, self.work, solves)
+
+    def bar(self, label: str, total: int | None, unit: str = "step") -> AbstractContextManager[Advance]:
+        return progress_bar(self.system.comm, self.progress, label, total, unit)
+
+    @cached_property
+    def start(self) -> tuple[Array, Array]:
+        """The L2 projection of the initial value that has the boundary values of t = 0, and those values."""
+        system, boundary_values = self.system, np.zeros(self.system.fixed.size)
+        for drive in self.loads.drives:
+            if drive.channel == "boundary":
+                boundary_values += drive.start()
+        right = self.loads.initial - system.couple(boundary_values[None])[0][0]
+        if not system.comm.allreduce(bool(right.any())):
+            return right, boundary_values
+        with self.solver(1) as solver:
+            return solver.solve(0.0, right), boundary_values
+
+
+@dataclass(frozen=True)
+class Outcome:
+    method: str
+    trajectory: Trajectory
+    details: Mapping[str, Any]
+    """Fields of `Stats` that only this method knows."""

@@ -1,0 +1,117 @@
+"""The two sides of a difference, sampled at common points in space and on a common grid in time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from fracdg.arrays import Array
+from fracdg.norms.sampling import Samples
+from fracdg.parallel import together
+from fracdg.quadrature.legendre import gauss, legendre, projector
+from fracdg.spatial.geometry import Geometry, describe_point
+from fracdg.spatial.points import NEARBY, Located, Locator, sampling_matrix
+from fracdg.temporal.grid import TimeSpace
+from fracdg.trajectory import Trajectory
+
+Series = Callable[[range], Array]
+"""From a window of steps to Legendre coefficients (steps, size, width)."""
+
+
+class Operand(ABC):
+    """A function of space and time. If it `is_factored`, it is `series` times a basis. Collective."""
+
+    is_factored: bool
+
+    @abstractmethod
+    def series(self, space: TimeSpace) -> Series:
+        """Its factors in time, equal on all ranks."""
+
+    @abstractmethod
+    def basis(self, samples: Samples) -> Array:
+        """Its factors in space, weighed: shape (rows, factors)."""
+
+    def sampled(self, space: TimeSpace, samples: Samples) -> Series:
+        """Its weighed samples."""
+        series, basis = self.series(space), self.basis(samples)
+        return lambda window: series(window) @ basis.T
+
+
+class Computed(Operand):
+    def __init__(self, function_space: fem.FunctionSpace, geometry: Geometry, trajectory: Trajectory) -> None:
+        self.function_space, self.geometry, self.trajectory = function_space, geometry, trajectory
+        self.is_factored = trajectory.basis is not None
+
+    def series(self, space: TimeSpace, columns: Array | None = None) -> Series:
+        own, coefficients = self.trajectory.space, self.trajectory.coefficients
+        parents = own.locate(np.minimum(space.points[1:], own.end), "t")[0]
+        nodes = gauss(space.size)[0]
+
+        def on(window: range) -> Array:
+            steps = parents[window.start : window.stop]
+            picked = coefficients[steps[0] : steps[-1] + 1]
+            picked = (picked if columns is None else picked[..., columns])[steps - steps[0]]
+            if space.size == 1:
+                return picked
+            offsets = space.points[window.start : window.stop] - own.points[steps]
+            places = (offsets[:, None] + space.lengths[window.start : window.stop, None] * nodes) / own.lengths[
+                steps, None
+            ]
+            return projector(space.size, space.degree) @ legendre(places, own.degree) @ picked
+
+        return on
+
+    def basis(self, samples: Samples) -> Array:
+        assert self.trajectory.basis is not None
+        columns, sample = self._sampler(samples)
+        return sample(self.trajectory.basis[:, columns])
+
+    def sampled(self, space: TimeSpace, samples: Samples) -> Series:
+        if self.is_factored:
+            return super().sampled(space, samples)
+        columns, sample = self._sampler(samples)
+        series = self.series(space, columns)
+
+        def on(window: range) -> Array:
+            weighed = sample(series(window).reshape(len(window) * space.size, columns.size))
+            return weighed.T.reshape(len(window), space.size, len(weighed))
+
+        return on
+
+    def resolves(self, samples: Samples) -> bool:
+        """Whether nearly every cell of the samples lies within a single cell of this mesh."""
+        located = self._locate(samples)
+        comm = self.geometry.mesh.comm
+        labels = located.send_back(located.cells[:, None] * float(comm.size) + comm.rank)
+        cut = np.ptp(labels.reshape(len(samples.cells), len(samples.points)), axis=1) > 0
+        return comm.allreduce(int(cut.sum())) <= 0.01 * comm.allreduce(cut.size)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.geometry, NEARBY)
+
+    def _locate(self, samples: Samples) -> Located:
+        located = Located(self._locator, samples.x.T)
+        with together(self.geometry.mesh.comm):
+            if located.missing.size:
+                place = describe_point(samples.x[:, located.missing[0]])
+                raise ValueError(f"solution and reference must have the same domain, but only one holds {place}")
+        return located
+
+    def _sampler(self, samples: Samples) -> tuple[Array, Callable[[Array], Array]]:
+        """The local unknowns that matter, and the map from their values (m, columns) to weighed samples (rows, m)."""
+        located = None if samples.geometry.mesh is self.geometry.mesh else self._locate(samples)
+        cells, points = (samples.cells, samples.points) if located is None else (located.cells, located.points)
+        matrix = sampling_matrix(self.function_space, self.geometry, cells, points, samples.has_gradients)
+        columns, components = np.unique(matrix.indices), samples.factors.shape[2]
+        matrix = matrix[:, columns]
+
+        def sample(vectors: Array) -> Array:
+            values = matrix @ vectors.T
+            if located is not None:
+                values = located.send_back(values.reshape(len(cells), components * len(vectors)))
+            return samples.weigh(values.reshape(len(samples.factors) * components, len(vectors)))
+
+        return columns, sample

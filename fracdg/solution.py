@@ -1,0 +1,87 @@
+"""What `solve` returns."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from fracdg import checks
+from fracdg.arrays import Array
+from fracdg.parallel import together, total
+from fracdg.problem import Problem
+from fracdg.spatial.fields import constant_field
+from fracdg.spatial.geometry import Geometry
+from fracdg.spatial.integration import local_load
+from fracdg.spatial.patch import cell_patches
+from fracdg.spatial.points import Locator, locate_shared
+from fracdg.stats import Stats
+from fracdg.trajectory import Trajectory
+
+
+class Solution:
+    """The result of `solve`. Every method is collective, and numbers come back equal on all ranks.
+
+    `times` are the times that were kept, `stats` says what the run did, and `problem` is what was solved.
+    """
+
+    def __init__(
+        self, problem: Problem, space: fem.FunctionSpace, trajectory: Trajectory, times: Array, stats: Stats
+    ) -> None:
+        self.problem, self.stats = problem, stats
+        self.times = times.copy()
+        self.times.flags.writeable = False
+        self._space, self._trajectory, self._comm = space, trajectory, problem.mesh.comm
+
+    def at(self, t: float) -> fem.Function:
+        """A new Function: the limit from the left at t in (0, end], and at 0 the projected initial value."""
+        function = fem.Function(self._space, name="u")
+        with together(self._comm):
+            function.x.array[:] = self._trajectory.values(checks.real("t", t), "t")
+        return function
+
+    def probe(self, points: ArrayLike, times: ArrayLike | None = None) -> Array:
+        """Values (times, points) at points of shape (n, dimension), by default at all kept times."""
+        with together(self._comm):
+            x, chosen = self._points(points), self._times(times)
+        located = locate_shared(self._locator, x, "points")
+        matrix = located.matrix(self._space)
+        columns = np.unique(matrix.indices)
+        with together(self._comm):
+            values = self._trajectory.functionals(columns, matrix[:, columns].T, chosen, "times")
+        return self._comm.bcast(np.ascontiguousarray(located.send_back(values.T).T))
+
+    def integral(self, times: ArrayLike | None = None) -> Array:
+        """The integral of u over the domain at each time, by default at all kept times."""
+        volumes = local_load(self._space, cell_patches(self._geometry), constant_field("1", 1.0), MPI.COMM_SELF)
+        with together(self._comm):
+            local = self._trajectory.functionals(np.arange(volumes.size), volumes[:, None], self._times(times), "times")
+        return total(self._comm, local[:, 0])
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return Geometry(self.problem.mesh)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._geometry)
+
+    def _times(self, times: Any) -> Array:
+        return self.times if times is None else checks.time_list("times", times)
+
+    def _points(self, points: Any) -> Array:
+        x, dimension = checks.reals("points", points), self.problem.mesh.geometry.dim
+        if x.ndim < 2 and dimension in (1, x.size):
+            x = x.reshape(-1, dimension)
+        if x.ndim != 2 or x.shape[1] not in (dimension, 3):
+            raise ValueError(f"points must have shape (n, {dimension}), got {x.shape}")
+        return x
+
+    def __repr__(self) -> str:
+        stats = self.stats
+        return (
+            f"<Solution by {stats.method!r}: {stats.unknowns} unknowns, {stats.steps} steps, {self.times.size} times>"
+        )

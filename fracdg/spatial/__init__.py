@@ -1,0 +1,1 @@
+"""The discretisation in space, on DOLFINx and PETSc."""

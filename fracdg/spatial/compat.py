@@ -1,0 +1,23 @@
+"""What differs between DOLFINx 0.9 and 0.12."""
+
+from typing import Any
+
+from dolfinx.mesh import Mesh
+
+from fracdg.arrays import Array
+
+
+def geometry_dofmap(mesh: Mesh) -> Array:
+    """The nodes (cells, nodes of a cell) of each local cell."""
+    dofmaps = getattr(mesh.geometry, "dofmaps", None)
+    return mesh.geometry.dofmap if dofmaps is None or callable(dofmaps) else dofmaps[0]
+
+
+def geometry_element(mesh: Mesh) -> Any:
+    """The scalar Basix element that maps the reference cell."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def interpolation_points(space: Any) -> Array:
+    points = space.element.interpolation_points
+    return points() if callable(points) else points

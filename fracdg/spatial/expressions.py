@@ -1,0 +1,66 @@
+"""Scalar UFL expressions at any points. A compiled form has fixed points, which cannot follow a singularity."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import special
+from ufl.algorithms import expand_derivatives, expand_indices
+
+from fracdg.arrays import Array
+
+Evaluator = Callable[[Array, Array], Any]
+"""From points (3, n, p) and their cells (n,) to values that broadcast to (n, p)."""
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name.lower()) for name in ["Abs", "Sqrt", "Exp", "Cos", "Sin", "Tan", "Cosh", "Sinh", "Tanh"]},
+    **{"Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power, "Ln": np.log},
+    **{"Acos": np.arccos, "Asin": np.arcsin, "Atan": np.arctan, "Atan2": np.arctan2, "Erf": special.erf},
+    **{"BesselJ": special.jv, "BesselY": special.yv, "BesselI": special.iv, "BesselK": special.kv},
+    **{"EQ": np.equal, "NE": np.not_equal, "LT": np.less, "GT": np.greater, "LE": np.less_equal},
+    **{"GE": np.greater_equal, "AndCondition": np.logical_and, "OrCondition": np.logical_or},
+    **{"NotCondition": np.logical_not, "Conditional": np.where, "MinValue": np.minimum, "MaxValue": np.maximum},
+    **{"Conj": np.real, "Real": np.real},
+}
+
+
+def function_values(function: fem.Function, x: Array, cells: Array) -> Array:
+    """Shape (n, p, *value shape)."""
+    shape = (*x.shape[1:], *function.ufl_shape)
+    if not len(cells):
+        return np.zeros(shape)
+    return function.eval(x.reshape(3, -1).T, np.repeat(cells, x.shape[2])).reshape(shape)
+
+
+def evaluator(expression: Any) -> Evaluator | None:
+    """None if it holds more than coordinates, constants and values of functions."""
+    try:
+        inner = _translate(expand_indices(expand_derivatives(expression)))
+    except NotImplementedError:
+        return None
+
+    def evaluate(x: Array, cells: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.zeros(x.shape[1:]) + inner(x, cells)
+
+    return evaluate
+
+
+def _translate(node: Any, component: tuple[int, ...] = ()) -> Evaluator:
+    if isinstance(node, ufl.classes.Indexed):
+        return _translate(node.ufl_operands[0], tuple(map(int, node.ufl_operands[1])))
+    if isinstance(node, ufl.classes.ScalarValue | ufl.classes.Zero):
+        return lambda x, cells: float(node)
+    if isinstance(node, ufl.SpatialCoordinate):
+        return lambda x, cells: x[component]
+    if isinstance(node, fem.Constant):
+        return lambda x, cells: np.asarray(node.value)[component]
+    if isinstance(node, fem.Function):
+        return lambda x, cells: np.moveaxis(function_values(node, x, cells), (0, 1), (-2, -1))[component]
+    operator = _OPERATORS.get(type(node).__name__)
+    if operator is None:
+        raise NotImplementedError
+    operands = [_translate(operand) for operand in node.ufl_operands]
+    return lambda x, cells: operator(*(operand(x, cells) for operand in operands))

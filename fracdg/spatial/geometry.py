@@ -1,0 +1,110 @@
+"""The maps from the reference cell to a mesh's cells, on arrays of points."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fracdg.arrays import Array
+from fracdg.quadrature.rules import SIMPLICES, barycentric
+from fracdg.spatial.compat import geometry_dofmap, geometry_element
+
+
+def tabulate(element: Any, points: Array) -> Array:
+    """A Basix element's basis at points (..., dimension): shape (..., basis functions)."""
+    if element.degree == 1 and element.cell_type in SIMPLICES:
+        return barycentric(points)
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+    return element.tabulate(0, flat)[0].reshape(*points.shape[:-1], element.dim)
+
+
+def tabulate_gradients(element: Any, points: Array) -> Array:
+    """Its reference gradients: shape (..., basis functions, dimension)."""
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+    gradients = element.tabulate(1, flat)[1:, :, :, 0].transpose(1, 2, 0)
+    return gradients.reshape(*points.shape[:-1], element.dim, points.shape[-1])
+
+
+def measure(vectors: Array) -> Array:
+    """The volume of the parallelepipeds that the last axis of (3, ..., k) spans, in space."""
+    count = vectors.shape[-1]
+    if count == 0:
+        return np.ones(vectors.shape[1:-1])
+    spanned = vectors[..., 0]
+    if count > 1:
+        a, b = spanned, vectors[..., 1]
+        spanned = np.array([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+    if count == 3:
+        return np.abs((spanned * vectors[..., 2]).sum(axis=0))
+    return np.sqrt((spanned**2).sum(axis=0))
+
+
+def describe_point(point: Array) -> str:
+    return f"x = ({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
+
+
+class Geometry:
+    """Reference points have shape (p, dimension), shared by all cells, or (n, p, dimension)."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.element = geometry_element(mesh)
+        self.cell_type = self.element.cell_type
+        self.dimension = mesh.topology.dim
+        self.is_affine = self.cell_type in SIMPLICES and self.element.degree == 1
+        index_map = mesh.topology.index_map(self.dimension)
+        self.owned_cells = np.arange(index_map.size_local, dtype=np.int32)
+        self.cell_count = index_map.size_local + index_map.num_ghosts
+        self._coordinates = np.ascontiguousarray(mesh.geometry.x.T)
+        self._dofmap = geometry_dofmap(mesh)
+
+    def nodes(self, cells: Array) -> Array:
+        """Shape (3, n, nodes of a cell)."""
+        return self._coordinates.take(self._dofmap.take(cells, axis=0), axis=1)
+
+    def push(self, cells: Array, points: Array) -> Array:
+        """Physical points: shape (3, n, p)."""
+        basis, nodes = tabulate(self.element, points), self.nodes(cells)
+        if points.ndim == 2:
+            return (nodes.reshape(-1, nodes.shape[2]) @ basis.T).reshape(3, len(cells), len(points))
+        return np.ascontiguousarray((basis @ nodes.transpose(1, 2, 0)).transpose(2, 0, 1))
+
+    def jacobians(self, cells: Array, points: Array) -> Array:
+        """Shape (3, n, p, dimension), with p = 1 on an affine mesh."""
+        nodes = self.nodes(cells)
+        if self.is_affine:
+            return (nodes[..., 1:] - nodes[..., :1])[:, :, None]
+        gradients = tabulate_gradients(self.element, points)
+        if points.ndim == 2:
+            return np.tensordot(nodes, gradients, (2, 1))
+        return (nodes.transpose(1, 0, 2)[:, None] @ gradients).transpose(2, 0, 1, 3)
+
+    def pull(self, cells: Array, x: Array) -> tuple[Array, Array]:
+        """Reference points (n, dimension) for physical ones (n, 3), and how far outside its cell each lies.
+
+        The distance is relative to the cell, so it means the same at any length scale.
+        """
+        points = np.tile(basix.geometry(self.cell_type).mean(axis=0), (len(cells), 1, 1))
+        for _ in range(1 if self.is_affine else 12):
+            step = np.einsum("nij,nj->ni", self.inverse_jacobians(cells, points)[:, 0], self._miss(cells, points, x))
+            points = points + step[:, None] if self.is_affine else np.clip(points + step[:, None], -0.5, 1.5)
+            if np.abs(step).max(initial=0) < 1e-10:
+                break
+        sides = barycentric(points) if self.cell_type in SIMPLICES else np.concatenate([points, 1 - points], axis=2)
+        size = np.ptp(self.nodes(cells), axis=2).max(axis=0)
+        off_cell = np.linalg.norm(self._miss(cells, points, x), axis=1) / size
+        return points[:, 0], np.maximum(-sides[:, 0].min(axis=1), 0) + off_cell
+
+    def inverse_jacobians(self, cells: Array, points: Array) -> Array:
+        """Shape (n, p, dimension, 3); the pseudo-inverse where the mesh is a curve or a surface."""
+        transposed = self.jacobians(cells, points).transpose(1, 2, 3, 0)
+        metric = transposed @ transposed.swapaxes(2, 3)
+        if self.dimension == 1:
+            return transposed / metric
+        if not self.is_affine:  # outside a cell, its map may fold
+            metric += 1e-15 * np.trace(metric, axis1=2, axis2=3)[..., None, None] * np.eye(self.dimension)
+        return np.linalg.solve(metric, transposed)
+
+    def _miss(self, cells: Array, points: Array, x: Array) -> Array:
+        return x - self.push(cells, points)[..., 0].T

@@ -1,0 +1,169 @@
+"""Linear solves with M + a K."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.errors import SolverError
+from fracdg.spatial.presets import Preset, choose_preset, is_factorisation
+from fracdg.spatial.system import System
+
+TOLERANCE = 1e-11
+"""The relative residual of a full solve."""
+
+_STALEST = 6.0  # the condition number that an old preconditioner may add
+_TOO_MANY_ITERATIONS = 200  # beyond this, multigrid replaces an incomplete factorisation
+_prefixes = itertools.count()
+
+
+@dataclass
+class Work:
+    solves: int = 0
+    iterations: int = 0
+    factorisations: int = 0
+
+
+class ShiftedSolver:
+    """Solves (M + weight K) x = b. As the weight changes, the preconditioner is kept for as long as that pays.
+
+    `solves` is how many solves are expected for one weight. Collective.
+    """
+
+    def __init__(self, system: System, options: Mapping[str, Any], work: Work, solves: int) -> None:
+        self.system, self._options, self._work, self._solves = system, options, work, solves
+        self._matrix = system.mass.mat.duplicate()
+        self._x, self._b = self._matrix.createVecs()
+        self._ksp: Any = None
+        self._preset: Preset | None = None
+        self._keys: list[str] = []
+        self._weight = self._prepared_weight = math.nan
+        self._scale = 1.0
+        self._wasted = 0.0
+        self._is_hard = False
+        system.cleanup.callback(self.destroy)
+
+    def __enter__(self) -> "ShiftedSolver":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+    def destroy(self) -> None:
+        self._drop_ksp()
+        for owned in (self._matrix, self._x, self._b):
+            owned.destroy()
+
+    def solve(self, weight: float, right: Array, guess: Array | None = None, tolerance: float = TOLERANCE) -> Array:
+        if self.system.size == 0:
+            return np.zeros(0)
+        self._prepare(weight)
+        ksp, is_fresh = self._ksp, weight == self._prepared_weight
+        np.multiply(right, self._scale, out=self._b.array_w)
+        self._work.solves += 1
+        if is_fresh and self._is_exact:
+            ksp.getPC().apply(self._b, self._x)
+            return self._x.array_r.copy()
+        has_guess = guess is not None and ksp.getType() != "preonly"
+        if has_guess:
+            self._x.array_w[:] = guess
+        ksp.setInitialGuessNonzero(has_guess)
+        if "ksp_rtol" not in self._options:
+            ksp.setTolerances(rtol=tolerance)
+        self._guarded(ksp.solve, self._b, self._x)
+        iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
+        self._work.iterations += iterations
+        if reason < 0:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            raise SolverError(
+                f"a linear solve did not converge ({names.get(reason, reason)} after {iterations} iterations of "
+                f"{ksp.getType()} with {ksp.getPC().getType()}); check petsc_options"
+            )
+        self._wasted += 0 if is_fresh else iterations * (1 - self._staleness(weight) ** -0.5)
+        self._wasted += 0 if is_fresh or not self._is_exact else max(iterations - 1, 0) / 2
+        self._is_hard |= iterations > _TOO_MANY_ITERATIONS
+        return self._x.array_r.copy()
+
+    def prepared_weight(self, weight: float) -> float:
+        """A weight near this one for which solves are cheapest: that of the preconditioner, renewed if need be."""
+        if not self._staleness(weight) <= 2:
+            self._weight = self._prepared_weight = math.nan
+            self._prepare(weight)
+        return self._prepared_weight if self._is_exact else weight
+
+    def _staleness(self, weight: float) -> float:
+        ratio = (1 + weight * self.system.highest) / (1 + self._prepared_weight * self.system.highest)
+        return max(ratio, 1 / ratio)
+
+    def _prepare(self, weight: float) -> None:
+        system = self.system
+        preset = choose_preset(system, weight, self._solves, self._is_hard)
+        if weight == self._weight and preset is self._preset:
+            return
+        # With a diagonal near 1, PETSc's absolute thresholds mean the same in any units.
+        self._weight, self._scale = weight, 1 / (system.mean_mass + weight * system.mean_stiffness)
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        self._matrix.zeroEntries()
+        self._matrix.axpy(self._scale, system.mass.mat, same)
+        self._matrix.axpy(self._scale * weight, system.stiffness.mat, same)
+        if preset is not self._preset:
+            self._create_ksp(preset)
+        elif self._may_lag and self._staleness(weight) <= _STALEST and self._wasted < preset.setup_cost(system):
+            return
+        self._ksp.getPC().setReusePreconditioner(False)
+        self._guarded(self._ksp.setUp)
+        self._guarded(self._ksp.getPC().setUp)
+        self._guarded(self._ksp.setUpOnBlocks)
+        self._ksp.getPC().setReusePreconditioner(True)
+        if system.comm.allreduce(self._ksp.getPC().getFailedReason() != 0):
+            raise SolverError(f"the preconditioner {self._ksp.getPC().getType()} broke down; check petsc_options")
+        self._prepared_weight, self._wasted = weight, 0.0
+        self._work.factorisations += 1
+
+    def _create_ksp(self, preset: Preset) -> None:
+        self._drop_ksp()
+        self._preset, prefix = preset, f"fracdg{next(_prefixes)}_"
+        options = preset.merged(self._options, self.system.comm.size)
+        database = PETSc.Options()
+        for key, value in options.items():
+            self._keys.append(prefix + key)
+            database[prefix + key] = value
+        self._ksp = PETSc.KSP().create(self.system.comm)
+        self._ksp.setOptionsPrefix(prefix)
+        self._matrix.setOptionsPrefix(prefix)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._ksp.setOperators(self._matrix)
+        self._guarded(self._ksp.setFromOptions)
+        self._may_lag = self._ksp.getType() != "preonly"
+        self._is_exact = is_factorisation(options) and not any(key.startswith("ksp_") for key in self._options)
+
+    def _drop_ksp(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        database = PETSc.Options()
+        while self._keys:
+            del database[self._keys.pop()]
+
+    def _guarded(self, action: Any, *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except PETSc.Error as error:
+            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+            if self._options and error.ierr not in (82, 91):  # PETSc's two codes for divergence
+                raise ValueError(f"PETSc refuses petsc_options = {dict(self._options)}: {cause}") from error
+            raise SolverError(f"a linear solve failed: {cause}") from error
+
+
+def check_options(options: Any) -> dict[str, Any]:
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping) or not all(isinstance(key, str) and key.strip("-") for key in options):
+        raise TypeError(f"petsc_options must map names of options to values, got {options!r}")
+    return {key.lstrip("-"): value for key, value in options.items()}
