@@ -164,7 +164,7 @@ def _power_law(
             x = peak + (far - peak) * np.array([1, 1 / 2, 1 / 4])
             distance, values = np.abs(x - peak), sample(x)
             power, again = np.log(values[1:] / values[:-1]) / np.log(distance[1:] / distance[:-1])[:, None]
-            power = np.where(np.abs(power - again) <= 0.1 * np.abs(power), power, 0)
+            power = np.where(np.isfinite(power) & (np.abs(power - again) <= 0.1 * np.abs(power)), power, 0)
             if (power < STRONGEST_EXPONENT).any():
                 raise ValueError(
                     f"{name} is not integrable: it grows like distance^{power.min():.3g} near {variable} = {peak:.6g}"

@@ -1,5 +1,6 @@
 """Load vectors: integrals of rough data against the basis."""
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -19,6 +20,7 @@ from fracdg.spatial.geometry import describe_point, tabulate
 from fracdg.spatial.patch import Patch
 
 _FINEST_SAMPLING = 1024  # panels across a 1D mesh, however coarse it is
+_FEWEST_CELLS = 16
 
 
 def local_load(space: fem.FunctionSpace, patches: list[Patch], field: Field, comm: MPI.Comm) -> Array:
@@ -88,18 +90,28 @@ def _adaptive(element: Any, patch: Patch, field: Field, comm: MPI.Comm) -> Array
             with np.errstate(invalid="ignore", over="ignore"):
                 roughness[chunk], magnitude[chunk] = rule.roughness(values), np.abs(values) @ rule.weights
                 moments[chunk] = values @ basis * sizes if sizes.shape[1] == 1 else (values * sizes) @ basis
+            # A sample that all but hits a pole must not set the scale.
+            spiky = np.flatnonzero(~(roughness[chunk] <= 0.1 * np.nan_to_num(magnitude[chunk])))
+            typical = np.sort(np.abs(values[spiky]), axis=1)[:, len(points) // 3]
+            magnitude[chunk][spiky] = np.fmin(magnitude[chunk][spiky], np.where(typical > 0, 10 * typical, np.inf))
             volume[chunk] = sizes[:, 0]
     magnitude[~np.isfinite(magnitude)] = 0
     mass, extent = total(comm, np.array([magnitude @ volume, volume.sum()]))
     scale = np.maximum(magnitude, mass / extent if extent else 0)
 
-    rough = np.flatnonzero(~(roughness <= ROUGHNESS * scale))
+    # On a very coarse mesh a feature can hide between the samples, so all cells are divided first.
+    cell_count = patch.geometry.mesh.topology.index_map(patch.geometry.dimension).size_global
+    divisions = max(0, math.ceil(math.log2(_FEWEST_CELLS / cell_count) / patch.geometry.dimension))
+    rough = np.flatnonzero(~(roughness <= ROUGHNESS * scale) | (divisions > 0))
     scale = np.where(scale > 0, scale, np.nan_to_num(roughness, posinf=0))[rough]
     corrected = np.zeros((rough.size, element.dim))
     integrand = _PatchIntegrand(element, patch, patch.cells[rough], field)
     integrator = SimplexIntegrator(integrand, corrected, scale, element.degree)
+    pieces = patch.pieces(np.arange(rough.size))
+    for _ in range(divisions):
+        pieces = pieces.subdivided()
     with together(comm):
-        left = integrator.settle(patch.pieces(np.arange(rough.size)))
+        left = integrator.settle(pieces)
     count = comm.allreduce(np.unique(left.owner).size)
     with together(comm):
         integrator.refine(left, count)

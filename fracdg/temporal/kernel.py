@@ -65,7 +65,7 @@ class Kernel:
         """
         if self.alpha == 1:
             return np.zeros(1), np.ones(1)
-        spacing = math.pi**2 / negligible_exponent(tolerance)
+        spacing = math.pi**2 / (1 + negligible_exponent(tolerance))
         count = math.log(negligible_exponent(tolerance) / _SLOW * longest / shortest) / spacing
         fast = _SLOW * np.exp(spacing * np.arange(1, max(count, 0) + 1))
         slow, slow_amplitudes = _slow_terms(self.alpha, spacing, 10 if tolerance < 1e-12 else 8)
