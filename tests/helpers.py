@@ -58,8 +58,11 @@ def launch(arguments, ranks=None, cwd=ROOT, **variables):
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
-        "OMPI_MCA_mpi_yield_when_idle": "1",
     }
+    if (ranks or 1) > 2:
+        # More ranks than cores: those that wait must let the others run.
+        settings["OMPI_MCA_mpi_yield_when_idle"] = settings["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        settings["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "100"
     return subprocess.Popen(
         command,
         cwd=cwd,

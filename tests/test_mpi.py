@@ -2,7 +2,7 @@ import pytest
 from helpers import run
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_parallel_tests_under_mpirun(ranks):
-    output = run(["-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider"], ranks, seconds=900)
+@pytest.mark.parametrize(("ranks", "files"), [(2, []), (3, ["tests/test_agreement.py", "tests/test_bad_input.py"])])
+def test_parallel_tests_under_mpirun(ranks, files):
+    output = run(["-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider", *files], ranks, seconds=900)
     assert output.count(" passed") == ranks

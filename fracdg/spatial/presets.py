@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from fracdg.spatial.system import System
 
 _LARGEST_FACTORED = {1: math.inf, 2: 2_000_000, 3: 4000}
+_SMALL = 20_000
 _COMMON = {
     "ksp_type": "cg",
     "ksp_norm_type": "unpreconditioned",
@@ -45,6 +46,9 @@ class Preset:
 
 
 _OWN_CHOLESKY = Preset({"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}, 0.3)
+_COPIED_CHOLESKY = Preset(
+    {"pc_type": "redundant", **{f"redundant_{key}": value for key, value in _OWN_CHOLESKY.options.items()}}, 0.3
+)
 _MUMPS = Preset({"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}, 0.02)
 _SUPERLU = Preset({"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}, 0.05)
 _INCOMPLETE = Preset({"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_zeropivot": 0.0}, 5)
@@ -61,7 +65,7 @@ _MULTIGRID = Preset(
 
 
 def is_factorisation(options: Mapping[str, Any]) -> bool:
-    return options.get("pc_type") in ("lu", "cholesky")
+    return options.get("pc_type") in ("lu", "cholesky") or options.get("redundant_pc_type") == "cholesky"
 
 
 @cache
@@ -83,9 +87,11 @@ def choose_preset(system: System, weight: float, solves: int, is_hard: bool) -> 
     iterations = 12 + 2 * math.sqrt((1 + weight * system.typical) / (1 + weight * system.lowest))
     few_and_easy = system.size > 10_000 and solves * iterations < 200 and not is_hard
     if is_factored(system) and not few_and_easy:
+        if system.comm.size > 1:
+            # Messages would cost more than a small factorisation of which each rank has a copy.
+            return _COPIED_CHOLESKY if system.size <= _SMALL else _factorisation(system.comm.size)
         # PETSc's own Cholesky factors more slowly than MUMPS, and solves several times faster.
-        is_small = system.size < 20_000 or system.geometry.dimension == 1
-        return (
-            _OWN_CHOLESKY if system.comm.size == 1 and (is_small or solves > 60) else _factorisation(system.comm.size)
-        )
+        if system.size <= _SMALL or system.geometry.dimension == 1 or solves > 60:
+            return _OWN_CHOLESKY
+        return _factorisation(1)
     return _MULTIGRID if is_hard or iterations > 70 + 200 / solves else _INCOMPLETE
