@@ -15,15 +15,20 @@ def tabulate(element: Any, points: Array) -> Array:
     """A Basix element's basis at points (..., dimension): shape (..., basis functions)."""
     if element.degree == 1 and element.cell_type in SIMPLICES:
         return barycentric(points)
-    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
-    return element.tabulate(0, flat)[0].reshape(*points.shape[:-1], element.dim)
+    return _derivatives(element, 0, points)[0].reshape(*points.shape[:-1], element.dim)
 
 
 def tabulate_gradients(element: Any, points: Array) -> Array:
     """Its reference gradients: shape (..., basis functions, dimension)."""
-    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
-    gradients = element.tabulate(1, flat)[1:, :, :, 0].transpose(1, 2, 0)
+    gradients = _derivatives(element, 1, points)[1:].transpose(1, 2, 0)
     return gradients.reshape(*points.shape[:-1], element.dim, points.shape[-1])
+
+
+def _derivatives(element: Any, order: int, points: Array) -> Array:
+    flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+    if not len(flat):  # Basix 0.9 aborts on no points
+        return np.zeros((1 + order * flat.shape[1], 0, element.dim))
+    return element.tabulate(order, flat)[..., 0]
 
 
 def measure(vectors: Array) -> Array:
