@@ -26,6 +26,8 @@ if _TYPE_CHECKING:
     from fracdg.data import PointMass, Separable
     from fracdg.domain import Domain
     from fracdg.errors import SolverError
+    from fracdg.exact.series import ExactSeries
+    from fracdg.io.meshes.reader import read_mesh
     from fracdg.norms.distance import error
     from fracdg.problem import Problem
     from fracdg.solution import Solution
@@ -36,6 +38,7 @@ __all__ = [
     "Convergence",
     "Dirichlet",
     "Domain",
+    "ExactSeries",
     "Flux",
     "PointMass",
     "Problem",
@@ -45,6 +48,7 @@ __all__ = [
     "SolverError",
     "TimeGrid",
     "error",
+    "read_mesh",
     "solve",
 ]
 
@@ -55,6 +59,8 @@ _MODULES = {
     "data": ["PointMass", "Separable"],
     "domain": ["Domain"],
     "errors": ["SolverError"],
+    "exact.series": ["ExactSeries"],
+    "io.meshes.reader": ["read_mesh"],
     "norms.distance": ["error"],
     "problem": ["Problem"],
     "solution": ["Solution"],

@@ -10,11 +10,15 @@ import numpy as np
 
 from fracdg import checks
 from fracdg.arrays import Array
+from fracdg.data import check_space_time_data, is_function
+from fracdg.exact.series import ExactSeries
+from fracdg.norms.formulas import Eigenseries, Formula, resolving_space
 from fracdg.norms.measures import squares
 from fracdg.norms.operands import Computed, Operand
 from fracdg.norms.sampling import Samples, quadrature
 from fracdg.parallel import shared_cores, together, total, triangular_factor
 from fracdg.solution import Solution
+from fracdg.spatial.geometry import Geometry
 from fracdg.spatial.points import check_same_ranks
 from fracdg.temporal.grid import TimeSpace, merged_points
 from fracdg.temporal.kernel import Kernel
@@ -22,6 +26,7 @@ from fracdg.temporal.kernel import Kernel
 _POINTS = 2**15  # in one chunk of the mesh
 _FLOATS = 2**18  # in one window of samples
 _CROSSING_DEGREE = {1: 120, 2: 12, 3: 6}  # added where cells are cut by those of the other mesh
+_EXACT_DEGREE = {1: 20, 2: 4, 3: 2}  # added against an exact solution
 
 
 def error(solution: Solution, reference: Any, norm: str = "L2") -> float:
@@ -29,21 +34,34 @@ def error(solution: Solution, reference: Any, norm: str = "L2") -> float:
 
     "L2" is the norm of L2(0, T; L2), "Linf" that of Linf(0, T; L2), and "energy" the square root of the integral
     of a(e, D^(1-alpha) e), where a is the bilinear form of the problem's operator. The reference is another
-    solution, on any mesh and grid.
+    solution on any mesh and grid, an `ExactSeries`, a function u(x, t), or a number.
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a fracdg.Solution, got {reprlib.repr(solution)}")
-    comm = solution.problem.mesh.comm
+    problem, comm = solution.problem, solution.problem.mesh.comm
     with together(comm):
-        checks.choice("norm", norm, ("L2", "Linf", "energy"))
+        energy = checks.choice("norm", norm, ("L2", "Linf", "energy")) == "energy"
         first = _computed("solution", solution)
-        if not isinstance(reference, Solution):
-            raise TypeError(f"reference must be a fracdg.Solution, got {reprlib.repr(reference)}")
-        second = _computed("reference", reference)
-        space = _common_space(first, second)
+        if not (isinstance(reference, Solution) or is_function(reference) or checks.is_number(reference)):
+            raise TypeError(f"reference must be a Solution, u(x, t) or a number, got {reprlib.repr(reference)}")
+        other = _computed("reference", reference) if isinstance(reference, Solution) else None
+        space = resolving_space(first.trajectory.space) if other is None else _common_space(first, other)
     with shared_cores(comm):
-        chunks = _common_samples(solution, reference, first, second, norm == "energy")
-        return _norm(comm, norm, Kernel(solution.problem.alpha), space, first, second, chunks)
+        if other is not None:
+            second: Operand = other
+            chunks = _common_samples(solution, reference, first, other, energy)
+        else:
+            second = _exact(reference, first.geometry, space)
+            degree = 2 * problem.space_degree + _EXACT_DEGREE[first.geometry.dimension]
+            chunks = quadrature(problem, first.geometry, energy, degree, _POINTS)
+        return _norm(comm, norm, Kernel(problem.alpha), space, first, second, chunks)
+
+
+def _exact(reference: Any, geometry: Geometry, space: TimeSpace) -> Operand:
+    if isinstance(reference, ExactSeries):
+        return Eigenseries(reference, geometry, space)
+    check_space_time_data("reference", reference)
+    return Formula(reference if callable(reference) else lambda x, t: reference, geometry, space)
 
 
 def _computed(name: str, solution: Solution) -> Computed:

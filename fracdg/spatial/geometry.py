@@ -31,15 +31,16 @@ def _derivatives(element: Any, order: int, points: Array) -> Array:
     return element.tabulate(order, flat)[..., 0]
 
 
+def _cross(a: Array, b: Array) -> Array:
+    return np.array([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+
+
 def measure(vectors: Array) -> Array:
     """The volume of the parallelepipeds that the last axis of (3, ..., k) spans, in space."""
     count = vectors.shape[-1]
     if count == 0:
         return np.ones(vectors.shape[1:-1])
-    spanned = vectors[..., 0]
-    if count > 1:
-        a, b = spanned, vectors[..., 1]
-        spanned = np.array([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+    spanned = vectors[..., 0] if count == 1 else _cross(vectors[..., 0], vectors[..., 1])
     if count == 3:
         return np.abs((spanned * vectors[..., 2]).sum(axis=0))
     return np.sqrt((spanned**2).sum(axis=0))
@@ -90,6 +91,8 @@ class Geometry:
 
         The distance is relative to the cell, so it means the same at any length scale.
         """
+        if self.is_affine and self.dimension == self.mesh.geometry.dim:
+            return self._pull_flat(cells, x)
         points = np.tile(basix.geometry(self.cell_type).mean(axis=0), (len(cells), 1, 1))
         for _ in range(1 if self.is_affine else 12):
             step = np.einsum("nij,nj->ni", self.inverse_jacobians(cells, points)[:, 0], self._miss(cells, points, x))
@@ -101,15 +104,25 @@ class Geometry:
         off_cell = np.linalg.norm(self._miss(cells, points, x), axis=1) / size
         return points[:, 0], np.maximum(-sides[:, 0].min(axis=1), 0) + off_cell
 
+    def _pull_flat(self, cells: Array, x: Array) -> tuple[Array, Array]:
+        offsets = x.T - self._coordinates.take(self._dofmap[cells, 0], axis=1)
+        inverse = self.inverse_jacobians(cells, np.zeros((1, self.dimension)))[:, 0].transpose(1, 2, 0)
+        points = (inverse * offsets).sum(axis=1)
+        outside = np.maximum(np.maximum(-points.min(axis=0), points.sum(axis=0) - 1), 0)
+        off_plane = np.abs(offsets[self.dimension :]).sum(axis=0) * np.abs(inverse).max(axis=(0, 1))
+        return points.T, outside + off_plane
+
     def inverse_jacobians(self, cells: Array, points: Array) -> Array:
         """Shape (n, p, dimension, 3); the pseudo-inverse where the mesh is a curve or a surface."""
-        transposed = self.jacobians(cells, points).transpose(1, 2, 3, 0)
-        metric = transposed @ transposed.swapaxes(2, 3)
+        axes = list(np.moveaxis(self.jacobians(cells, points), 3, 0))
         if self.dimension == 1:
-            return transposed / metric
-        if not self.is_affine:  # outside a cell, its map may fold
-            metric += 1e-15 * np.trace(metric, axis1=2, axis2=3)[..., None, None] * np.eye(self.dimension)
-        return np.linalg.solve(metric, transposed)
+            duals = axes
+        else:
+            third = axes[2] if self.dimension == 3 else _cross(*axes)
+            duals = [_cross(axes[1], third), _cross(third, axes[0])] + [_cross(*axes[:2])] * (self.dimension == 3)
+        determinant = (duals[0] * axes[0]).sum(axis=0)
+        # Outside a curved cell, its map may fold.
+        return (np.array(duals) / np.where(determinant == 0, np.inf, determinant)).transpose(2, 3, 0, 1)
 
     def _miss(self, cells: Array, points: Array, x: Array) -> Array:
         return x - self.push(cells, points)[..., 0].T

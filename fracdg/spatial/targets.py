@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 
 from fracdg.arrays import Array
@@ -14,9 +13,8 @@ from fracdg.spatial.fields import Field, as_field
 from fracdg.spatial.integration import local_load
 from fracdg.spatial.patch import Patch
 from fracdg.spatial.points import Locator, locate_shared
+from fracdg.spatial.scatter import scattered_points, shared_points
 from fracdg.spatial.system import System
-
-_SHARED_POINTS = 2048
 
 
 class Target(ABC):
@@ -41,25 +39,6 @@ class Target(ABC):
         field = data if isinstance(data, Field) else as_field(name, data, system.problem.domain, system.geometry)
         return self.finish(self.local(field, system.comm))
 
-    def _share(self, x: Array, keys: Array) -> Array:
-        """The points with the lowest keys on all ranks, in an order that does not depend on the partition."""
-
-        def lowest(*tables: Array) -> Array:
-            table = np.concatenate(tables)
-            if len(table) > _SHARED_POINTS:
-                table = table[np.argpartition(table[:, 0], _SHARED_POINTS)[:_SHARED_POINTS]]
-            return table[np.argsort(table[:, 0])]
-
-        return np.ascontiguousarray(self.system.comm.allreduce(lowest(np.column_stack([keys, x.T])), lowest)[:, 1:].T)
-
-
-def _scramble(numbers: Array, stream: int) -> Array:
-    """Reproducible noise in (0, 1) for each integer: the mixing function of SplitMix64."""
-    state = (numbers.astype(np.uint64) * np.uint64(16) + np.uint64(stream + 1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return ((state >> np.uint64(12)) + 0.5) / 2**52
-
 
 class Integrals(Target):
     """Loads over patches, optionally times a `factor`."""
@@ -81,24 +60,7 @@ class Integrals(Target):
         return data.weight * self.finish(located.matrix(self.system.space).toarray().sum(axis=0))
 
     def points(self) -> tuple[Array, Array]:
-        count = self.system.comm.allreduce(sum(len(patch.cells) for patch in self.patches))
-        each = -(-_SHARED_POINTS // max(count, 1)) if self.patches[0].dimension else 1
-        return self._share(*self._scatter(each, 0)), self._scatter(each, 4)[0]
-
-    def _scatter(self, each: int, stream: int) -> tuple[Array, Array]:
-        """`each` random points in every cell or facet, and a random key for each point."""
-        points, keys = [], []
-        for side, patch in enumerate(self.patches):
-            cells = np.repeat(patch.cells, each)
-            origin = np.asarray(patch.geometry.mesh.topology.original_cell_index)[patch.cells]
-            numbers = ((origin * len(self.patches) + side)[:, None] * each + np.arange(each)).ravel()
-            reference = np.array([_scramble(numbers, stream + 1 + axis) for axis in range(patch.dimension)])
-            reference = reference.reshape(patch.dimension, numbers.size).T
-            if patch.shape in (basix.CellType.triangle, basix.CellType.tetrahedron):
-                reference = np.diff(np.sort(reference, axis=1), axis=1, prepend=0)
-            points.append(patch.geometry.push(cells, patch.embed(reference)[:, None])[..., 0])
-            keys.append(_scramble(numbers, stream))
-        return np.hstack(points), np.concatenate(keys)
+        return scattered_points(self.patches, self.system.comm)
 
 
 class Nodes(Target):
@@ -126,4 +88,4 @@ class Nodes(Target):
 
     def points(self) -> tuple[Array, Array]:
         x = self._x[..., 0]
-        return self._share(x, _scramble(self._numbers, 0)), x
+        return shared_points(x, self._numbers, self.system.comm), x

@@ -1,0 +1,49 @@
+"""Release of a drug from a coated tablet. With alpha < 1 the last of it leaves by a power law, not exponentially."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import fracdg
+
+HOUR = 3600.0
+END = 2000 * HOUR
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--out", type=Path, default=Path("results"))
+out = parser.parse_args().out
+
+tablet = fracdg.read_mesh(Path(__file__).parent.parent / "meshes" / "tablet.msh")
+times = np.geomspace(0.05 * HOUR, END, 80)
+remaining = {}
+for alpha in (1.0, 0.8, 0.6):
+    # In m^2 / s^alpha, so that all three have spread equally far after an hour.
+    scale = HOUR ** (1 - alpha)
+    problem = fracdg.Problem(
+        tablet,
+        alpha,
+        form="caputo",
+        initial={"core": 1.0},
+        diffusivity={"core": 5e-10 * scale, "coating": 5e-11 * scale},
+        boundary={"surface": fracdg.Dirichlet(0.0)},
+    )
+    solution = fracdg.solve(problem, fracdg.TimeGrid.graded(END, 8192, 4))
+    remaining[alpha] = solution.integral(times) / solution.integral(0.0)
+
+solution.write(out / "tablet.xdmf", times[::8])
+solution.plot(out / "tablet-concentration.png", times=[HOUR, 10 * HOUR])
+
+if tablet.mesh.comm.rank == 0:
+    figure = Figure((6, 3.6), dpi=130, layout="constrained")
+    axes = figure.add_subplot(xlabel="hours", ylabel="share of the drug still in the tablet", ylim=(1e-4, 1.5))
+    for alpha, share in remaining.items():
+        axes.loglog(times / HOUR, np.maximum(share, 1e-9), label=f"alpha = {alpha:g}")
+        if alpha < 1:
+            slope = np.log(share[-1] / share[-2]) / np.log(times[-1] / times[-2])
+            print(
+                f"alpha = {alpha:g}: {share[-1]:.2%} is left after {END / HOUR:g} hours, and it falls like t^{slope:.2f}"
+            )
+    axes.legend()
+    figure.savefig(out / "tablet-release.png")
