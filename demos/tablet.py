@@ -42,8 +42,6 @@ if tablet.mesh.comm.rank == 0:
         axes.loglog(times / HOUR, np.maximum(share, 1e-9), label=f"alpha = {alpha:g}")
         if alpha < 1:
             slope = np.log(share[-1] / share[-2]) / np.log(times[-1] / times[-2])
-            print(
-                f"alpha = {alpha:g}: {share[-1]:.2%} is left after {END / HOUR:g} hours, and it falls like t^{slope:.2f}"
-            )
+            print(f"alpha = {alpha:g}: {share[-1]:.2%} is left at the end, and it falls like t^{slope:.2f}")
     axes.legend()
     figure.savefig(out / "tablet-release.png")

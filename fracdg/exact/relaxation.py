@@ -17,7 +17,8 @@ _TOLERANCE = 1e-9
 @lru_cache(maxsize=32)
 def _table(alpha: float, beta: float) -> BSpline:
     z = np.exp(np.linspace(-_REACH, _REACH, 1601))
-    values = -sum((-z) ** -k * special.rgamma(beta - alpha * k) for k in range(1, 5))
+    powers = np.arange(1, 5)
+    values = -((-z[:, None]) ** -powers) @ special.rgamma(beta - alpha * powers)
     near = z < _ASYMPTOTIC
     values[near] = np.real(mittag_leffler(-z[near].astype(complex), alpha, beta))
     return make_interp_spline(np.log(z), (1 + z) * values, k=7)
