@@ -1,0 +1,86 @@
+"""What a mesh file holds, as plain arrays."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.io.meshes.shapes import POINT, Shape, unsupported
+
+
+class Label(NamedTuple):
+    """What identifies a group."""
+
+    dimension: int
+    number: int | None
+    name: str | None
+
+    def __str__(self) -> str:
+        return f"{self.number if self.name is None else self.name!r} (dimension {self.dimension})"
+
+
+@dataclass(eq=False)
+class Block:
+    """Elements of one kind. `nodes` (elements, nodes of one) index the points; `groups` hold rows of `nodes`."""
+
+    shape: Shape
+    nodes: Array
+    groups: dict[Label, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.nodes.shape[1] not in self.shape.sizes:
+            raise unsupported(f"{self.shape.name} with {self.nodes.shape[1]} nodes")
+        self.nodes = self.nodes.astype(np.int64, copy=False)
+
+    @property
+    def corners(self) -> Array:
+        return self.nodes[:, : len(self.shape.corners)]
+
+    def add_group(self, number: int | None, name: str | None, rows: Array | None = None) -> None:
+        """Put these rows, by default all, in a group."""
+        rows = np.arange(len(self.nodes)) if rows is None else rows
+        self.groups[Label(self.shape.dimension, number, name)] = rows
+
+
+@dataclass(eq=False)
+class Contents:
+    """`points` (n, 1 to 3), elements of all dimensions, and `doubts` that the user should hear of."""
+
+    points: Array
+    blocks: list[Block]
+    doubts: list[str] = field(default_factory=list)
+
+
+def by_value(values: Array) -> Iterator[tuple[int, Array]]:
+    """Each distinct integer, and where it stands."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return zip(map(int, distinct), np.split(order, starts)[1:], strict=True)
+
+
+def row_keys(rows: Array) -> Array:
+    """For each row of non-negative integers a number below 2^62 that only equal rows share."""
+    base = int(rows.max(initial=0)) + 1
+    keys, bound = np.zeros(len(rows), dtype=np.int64), 1
+    for column in rows.T:
+        if bound * base > 2**62:
+            distinct, keys = np.unique(keys, return_inverse=True)
+            bound = len(distinct)
+        keys, bound = keys * base + column, bound * base
+    return keys
+
+
+def set_keys(rows: Array) -> Array:
+    """Like `row_keys`, whatever the order within a row."""
+    return row_keys(np.sort(rows, axis=1))
+
+
+def node_groups(blocks: list[Block], sets: Mapping[Label, Array]) -> list[Block]:
+    """Sets of nodes as groups of points, less the nodes between corners, which are no vertices of the mesh."""
+    if not blocks or not sets:
+        return []
+    between = np.unique(np.concatenate([block.nodes[:, len(block.shape.corners) :].ravel() for block in blocks]))
+    corners = {label: np.setdiff1d(nodes, between) for label, nodes in sets.items()}
+    return [Block(POINT, nodes[:, None], {label: np.arange(len(nodes))}) for label, nodes in corners.items()]

@@ -1,0 +1,50 @@
+"""Cells that DOLFINx cannot take as they are, turned into cells that cover the same domain."""
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.io.meshes.contents import Block, set_keys
+from fracdg.io.meshes.shapes import TRIANGLE
+
+# The two triangles on either diagonal of a quadrilateral, whose centre becomes the midpoint of the diagonal.
+_HALVES = np.array([[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[1, 2, 3, 5, 6, 8], [1, 3, 0, 8, 7, 4]]])
+# By the number of corners around a missing node: the weight of each, and of each midpoint of an edge between them.
+_SERENDIPITY = {4: (-1 / 4, 1 / 2), 8: (-1 / 4, 1 / 4)}
+
+
+def completed(points: Array, block: Block) -> tuple[Array, Block]:
+    """Give cells of 8 or 20 nodes the 9 or 27 of a Lagrange element, placed so that their map stays the same."""
+    shape, nodes = block.shape, block.nodes
+    given = nodes.shape[1] - len(shape.corners)
+    if given in (0, len(shape.midpoints)):
+        return points, block
+    edges, missing = shape.midpoints[:given], shape.midpoints[given:]
+    columns = [nodes]
+    for size, (corner_weight, edge_weight) in _SERENDIPITY.items():
+        if not (corners := [around for around in missing if len(around) == size]):
+            continue
+        middles = [
+            [len(shape.corners) + k for k, edge in enumerate(edges) if {*edge} < {*around}] for around in corners
+        ]
+        outer, inner = nodes[:, corners].reshape(-1, size), nodes[:, middles].reshape(-1, len(middles[0]))
+        # Neighbours share the node on their common face.
+        _, first, index = np.unique(set_keys(outer), return_index=True, return_inverse=True)
+        columns.append(len(points) + index.reshape(len(nodes), -1))
+        added = corner_weight * points[outer[first]].sum(axis=1) + edge_weight * points[inner[first]].sum(axis=1)
+        points = np.concatenate([points, added])
+    return points, Block(shape, np.hstack(columns), block.groups)
+
+
+def split_quadrilaterals(points: Array, block: Block) -> Block:
+    """Two triangles for each quadrilateral, on the diagonal that makes the smaller one larger."""
+    corners = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[block.corners]
+    sides = np.roll(corners, -1, axis=1) - corners
+    sides /= np.abs(sides).max(axis=(1, 2), keepdims=True).clip(min=np.finfo(float).tiny)
+    # The normal of the triangle at each corner. At a reflex corner it points the other way, and the cut starts there.
+    normals = np.cross(np.roll(sides, 1, axis=1), sides)
+    areas = np.einsum("cki,ci->ck", normals, normals.sum(axis=1))
+    diagonal = (areas[:, 1::2].min(axis=1) < areas[:, ::2].min(axis=1)).astype(int)
+    halves = _HALVES[diagonal, :, : 3 if block.nodes.shape[1] == 4 else 6]
+    nodes = np.take_along_axis(block.nodes[:, None], halves, axis=2).reshape(-1, halves.shape[2])
+    groups = {label: np.concatenate([2 * rows, 2 * rows + 1]) for label, rows in block.groups.items()}
+    return Block(TRIANGLE, nodes, groups)

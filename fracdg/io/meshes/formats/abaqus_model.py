@@ -1,0 +1,181 @@
+"""The nodes, elements, sets and surfaces that Abaqus cards define, still under their own numbers."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from fracdg.arrays import Array
+from fracdg.io.meshes import shapes
+from fracdg.io.meshes.formats.cards import Card
+from fracdg.io.meshes.formats.scanning import integers
+
+# The number that follows the family's name counts the nodes.
+_FAMILIES = [
+    (r"(?:[DA]?C|DCC)3D(\d+)", [shapes.TETRAHEDRON, shapes.HEXAHEDRON]),
+    (r"(?:CPS|CPEG?|CG?AX|(?:DCC?|AC)(?:2D|AX)|(?:SF)?M3D|R3D|STRI|D?S)(\d)", [shapes.TRIANGLE, shapes.QUADRILATERAL]),
+    (r"(?:T[23]D|DCC?1D|R2D)(\d)", [shapes.INTERVAL]),
+]
+_GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system")
+
+
+@dataclass(eq=False)
+class Set:
+    """Numbers of nodes or of elements; for a surface, of elements, each array with the name of a face."""
+
+    name: str
+    members: list[Array] = field(default_factory=list)
+    faces: list[str] = field(default_factory=list)
+    hidden: bool = False
+
+    def numbers(self) -> Array:
+        return np.concatenate([np.empty(0, np.int64), *self.members])
+
+
+class Model:
+    """A flat input file, or an assembly with one instance of one part."""
+
+    def __init__(self, cards: Iterable[Card]) -> None:
+        self.nodes = [np.empty((0, 4))]  # rows (number, x, y, z)
+        self.elements: list[tuple[shapes.Shape, Array]] = []  # rows (number, nodes)
+        # By keyword, whether the assembly defines it, and name in lower case.
+        self.sets: dict[tuple[str, bool, str], Set] = {}
+        self.instance: Card | None = None
+        self.last_keyword = ""
+        self._open: list[str] = []
+        self._parts = 0
+        for card in cards:
+            self._read(card)
+            self.last_keyword = card.keyword
+        if self._open:
+            raise ValueError(f"it is truncated: *{self._open[-1].upper()} has no *END")
+
+    @property
+    def _in_assembly(self) -> bool:
+        return self._open[-1:] == ["assembly"]
+
+    def _read(self, card: Card) -> None:
+        match card.keyword:
+            case "part" | "assembly" | "instance":
+                self._enter(card)
+            case "end part" | "end assembly" | "end instance":
+                self._open = self._open[:-1]
+            case "node" if not self._in_assembly:  # those of the assembly are reference points
+                if card.options.get("system", "R").upper() != "R":
+                    raise ValueError("its nodes are not in Cartesian coordinates")
+                self.nodes.append(card.table(4))
+                self._add_implied_set(card, "nset", integers(self.nodes[-1][:, 0]))
+            case "element":
+                self.elements.append(_elements(card))
+                self._add_implied_set(card, "elset", self.elements[-1][1][:, 0])
+            case "nset" | "elset":
+                self._add_set(card)
+            case "surface":
+                self._add_surface(card)
+            case keyword if keyword in _GENERATORS and card.data:
+                raise ValueError(f"it uses *{keyword.upper()}, and fracdg needs all nodes and elements written out")
+
+    def _enter(self, card: Card) -> None:
+        self._open.append(card.keyword)
+        self._parts += card.keyword == "part"
+        if self._parts > 1 or (card.keyword == "instance" and self.instance):
+            raise ValueError("it has several parts or instances, which share no nodes; merge them into one part")
+        if card.keyword == "instance":
+            self.instance = card
+
+    def _set(self, keyword: str, name: str) -> Set:
+        return self.sets.setdefault((keyword, self._in_assembly, name.lower()), Set(name))
+
+    def _add_implied_set(self, card: Card, keyword: str, labels: Array) -> None:
+        if keyword in card.options:
+            self._set(keyword, card.option(keyword)).members.append(labels)
+
+    def _add_set(self, card: Card) -> None:
+        name = card.option(card.keyword)
+        # In the assembly, plain numbers without an instance belong to reference points.
+        foreign = self._in_assembly and "instance" not in card.options
+        if card.keyword == "nset" and "elset" in card.options:
+            chosen = self._resolve("elset", card.option("elset"))
+            members = [table[np.isin(table[:, 0], chosen), 1:].ravel() for _, table in self.elements]
+        elif not card.data:
+            raise ValueError(f"its set {name!r} is empty, so it may be truncated")
+        elif "generate" in card.options:
+            ranges = [] if foreign else integers(card.table(3))
+            members = [np.arange(first, last + 1, step or 1) for first, last, step in ranges]
+        elif re.search(r"[^\d\s,]", card.data):
+            members = [self._resolve(card.keyword, word) for row in card.rows() for word in row]
+        else:
+            members = [] if foreign else [card.numbers(np.int64)]
+        target = self._set(card.keyword, name)
+        target.members += members
+        target.hidden = "internal" in card.options and re.fullmatch(r"_.*_(S\d|E\d|SPOS|SNEG)(_\d+)?", name) is not None
+
+    def _add_surface(self, card: Card) -> None:
+        kind, name = card.options.get("type", "element").lower(), card.option("name")
+        if kind == "node":
+            self._set("nset", name).members += [self._resolve("nset", row[0]) for row in card.rows()]
+        elif kind == "element":
+            surface = self._set("surface", name)
+            for members, *face in card.rows():
+                surface.members.append(self._resolve("elset", members))
+                surface.faces.append(face[0].upper() if face else "")
+
+    def _resolve(self, keyword: str, word: str) -> Array:
+        """The numbers that a word stands for: itself or a set, either perhaps after the name of the instance."""
+        prefix = f"{self.instance.option('name').lower()}." if self.instance else ""
+        name = word.lower().removeprefix(prefix)
+        if name.isdigit():
+            return np.array([int(name)])
+        for in_assembly in (self._in_assembly and name == word.lower(), False):
+            if (keyword, in_assembly, name) in self.sets:
+                return self.sets[keyword, in_assembly, name].numbers()
+        raise ValueError(f"it refers to the set {word!r}, which it has not defined")
+
+    def named_sets(self, keyword: str) -> dict[str, Set]:
+        """Where the assembly reuses a name, the part's set is called "instance.name", as in Abaqus."""
+        named = {}
+        for (kind, in_assembly, key), found in self.sets.items():
+            if kind == keyword and not found.hidden:
+                shadowed = not in_assembly and (kind, True, key) in self.sets
+                prefix = f"{self.instance.option('name')}." if shadowed and self.instance else ""
+                named[prefix + found.name] = found
+        return named
+
+    def placed(self, points: Array) -> Array:
+        """The points of the part, shifted and then turned as its instance says."""
+        if self.instance is None or not self.instance.data:
+            return points
+        shift, *turns = self.instance.table(7)
+        points = points + shift[:3]
+        for turn in turns:
+            origin, axis = turn[:3], turn[3:6] - turn[:3]
+            rotation = Rotation.from_rotvec(axis / np.linalg.norm(axis) * turn[6], degrees=True)
+            points = origin + rotation.apply(points - origin)
+        return points
+
+
+def _elements(card: Card) -> tuple[shapes.Shape, Array]:
+    name = card.option("type").upper()
+    values = card.numbers(np.int64)
+    if not values.size:
+        raise ValueError(f"it is truncated: its {name} elements are missing")
+    shape, size = _kind(name, card)
+    if values.size % (1 + size):
+        raise ValueError(f"it is truncated or damaged: not all its {name} elements have {size} nodes")
+    return shape, values.reshape(-1, 1 + size)
+
+
+def _kind(name: str, card: Card) -> tuple[shapes.Shape, int]:
+    # meshio writes any second-order interval as B33H, which has two nodes in Abaqus.
+    if beam := re.match(r"B[23]([123])", name):
+        three = beam[1] == "2" or (name == "B33H" and card.data.partition("\n")[0].count(",") == 3)
+        return shapes.INTERVAL, 3 if three else 2
+    for pattern, candidates in _FAMILIES:
+        if match := re.match(pattern, name):
+            for shape in candidates:
+                if int(match[1]) in shape.sizes:
+                    return shape, int(match[1])
+    known = {"C3D6": "prisms, ", "C3D15": "prisms, ", "C3D5": "pyramids, "}
+    raise shapes.unsupported(f"{known.get(name, '')}Abaqus type {name}")

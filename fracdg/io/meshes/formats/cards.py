@@ -1,0 +1,83 @@
+"""The syntax of Abaqus input: keyword lines with options, each followed by lines of data."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fracdg.arrays import Array
+from fracdg.io.meshes.formats.scanning import NO_LAST_NEWLINE, decode, load, numbers
+
+_COMMENT = re.compile(r"\n[ \t]*\*\*[^\n]*")
+_INCLUDE = re.compile(r"\n[ \t]*\*(include\s*,[^\n]*)", re.IGNORECASE)
+# A keyword line goes on after a final comma if the next line holds an option.
+_KEYWORD = re.compile(r"\n[ \t]*\*([^\n]*(?:(?<=,)\n[^\n*=]*=[^\n]*)*)")
+_FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
+
+
+@dataclass(frozen=True)
+class Card:
+    """`keyword` and the keys of `options` are in lower case."""
+
+    keyword: str
+    options: dict[str, str]
+    data: str
+
+    def option(self, key: str) -> str:
+        if not self.options.get(key):
+            raise ValueError(f"its *{self.keyword.upper()} has no {key.upper()}")
+        return self.options[key]
+
+    def rows(self) -> list[list[str]]:
+        return [fields for line in self.data.split("\n") if (fields := _fields(line))]
+
+    def numbers(self, dtype: DTypeLike) -> Array:
+        return numbers(self.data.replace(",", " "), dtype)
+
+    def table(self, width: int) -> Array:
+        """The first `width` numbers of each line. Those left out are zero."""
+        text = self.data.lower().replace("d", "e")  # Fortran's exponents
+        values, lines = numbers(text.replace(",", " ")), text.split("\n")
+        given = lines[0].count(",") + 1
+        if values.size == given * len(lines) and all(line.count(",") == given - 1 for line in lines):
+            return np.pad(values.reshape(-1, given)[:, :width], [(0, 0), (0, max(width - given, 0))])
+        rows = [[*line.split(","), *[""] * width][:width] for line in lines if line.strip()]
+        return np.array([[float(field.strip() or 0) for field in row] for row in rows]).reshape(-1, width)
+
+
+def read_cards(path: Path) -> Iterator[Card]:
+    parts = _KEYWORD.split(_text(path, ()))
+    for line, data in zip(parts[1::2], parts[2::2], strict=True):
+        keyword, options = _keyword_line(line)
+        if "input" in options and keyword in ("node", "element"):
+            data = _text(path.parent / options["input"], (path,))
+        yield Card(keyword, options, data.strip())
+
+
+def _text(path: Path, parents: tuple[Path, ...]) -> str:
+    """The file with what it includes, and without comments."""
+    if any(path.samefile(parent) for parent in parents):
+        raise ValueError(f"{path.name} includes itself")
+    text = "\n" + decode(load(path)).replace("\r\n", "\n").replace("\r", "\n")
+    # The format has neither counts nor an end mark, and a number that is cut short is still a number.
+    last = text[text.rfind("\n") :].strip()
+    if last and not re.match(r"\*end +(part|assembly|step)|\*\*", last, re.IGNORECASE):
+        raise ValueError(NO_LAST_NEWLINE)
+
+    def included(match: re.Match[str]) -> str:
+        return _text(path.parent / Card(*_keyword_line(match[1]), "").option("input"), (*parents, path))
+
+    return _INCLUDE.sub(included, _COMMENT.sub("", text))
+
+
+def _keyword_line(line: str) -> tuple[str, dict[str, str]]:
+    keyword, *options = _fields(line) or [""]
+    pairs = (option.partition("=") for option in options)
+    return " ".join(keyword.lower().split()), {key.strip().lower(): value.strip() for key, _, value in pairs}
+
+
+def _fields(line: str) -> list[str]:
+    return [field.strip().replace('"', "") for field in _FIELD.findall(line) if field.strip()]

@@ -1,0 +1,206 @@
+"""Gmsh's formats 2.2 and 4.1, text and binary.
+
+meshio fails on 4.1 files in which only some entities have physical groups, and drops unnamed groups that overlap.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.io.meshes import shapes
+from fracdg.io.meshes.contents import Block, Contents, Label, by_value
+from fracdg.io.meshes.formats.scanning import (
+    CUT_SHORT,
+    Numbering,
+    Stream,
+    decode,
+    gather,
+    integers,
+    load,
+    record_starts,
+)
+
+_KINDS = {
+    15: (shapes.POINT, 1),
+    1: (shapes.INTERVAL, 2),
+    8: (shapes.INTERVAL, 3),
+    2: (shapes.TRIANGLE, 3),
+    9: (shapes.TRIANGLE, 6),
+    3: (shapes.QUADRILATERAL, 4),
+    16: (shapes.QUADRILATERAL, 8),
+    10: (shapes.QUADRILATERAL, 9),
+    4: (shapes.TETRAHEDRON, 4),
+    11: (shapes.TETRAHEDRON, 10),
+    5: (shapes.HEXAHEDRON, 8),
+    17: (shapes.HEXAHEDRON, 20),
+    12: (shapes.HEXAHEDRON, 27),
+}
+_REFUSED = dict.fromkeys((6, 13, 18), "prisms") | dict.fromkeys((7, 14, 19), "pyramids")
+_HEXAHEDRON = [*range(8), 8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
+_VTK_ORDER = {10: [*range(8), 9, 8], 20: _HEXAHEDRON[:20], 27: _HEXAHEDRON}
+_OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r)?")
+
+Sections = dict[str, bytes]
+
+
+def read_gmsh(path: Path) -> Contents:
+    sections = _sections(load(path))
+    version, binary, size, *marker = sections["MeshFormat"].split(maxsplit=3)
+    order = None if binary == b"0" else "<" if marker[0].startswith(b"\x01") else ">"
+    if version != b"4.1" and not version.startswith(b"2"):
+        raise ValueError(f"it has Gmsh's format {decode(version)}; save it in format 4.1 or 2.2")
+    if "ParametricNodes" in sections:
+        raise ValueError("it has parametric nodes in format 2.2; save it in format 4.1 or without Mesh.SaveParametric")
+    for needed in ("Nodes", "Elements"):
+        if needed not in sections:
+            raise ValueError(f"it has no ${needed} section, so it is truncated or holds no mesh")
+    contents = _version4(sections, order, f"u{int(size)}") if version == b"4.1" else _version2(sections, order)
+    _name_groups(contents, sections.get("PhysicalNames", b""))
+    return contents
+
+
+def in_vtk_order(nodes: Array) -> Array:
+    """Elements whose nodes are in Gmsh's order."""
+    return nodes[:, _VTK_ORDER.get(nodes.shape[1], slice(None))]
+
+
+def _sections(data: bytes) -> Sections:
+    if b"$MeshFormat" not in data:
+        raise ValueError("it has no $MeshFormat section, so it is not a Gmsh mesh")
+    sections, position = {}, 0
+    while opening := _OPENING.search(data, position):
+        name, closing = opening[1].decode(), b"$End" + opening[1]
+        end = data.find(closing, opening.end())
+        if end < 0:
+            raise ValueError(f"it is truncated: ${name} has no $End{name}")
+        if name in sections and name in ("Nodes", "Elements"):
+            raise ValueError(f"it has more than one ${name} section")
+        sections[name], position = data[opening.end() : end], end + len(closing)
+    return sections
+
+
+def _kind(code: int) -> tuple[shapes.Shape, int]:
+    if code not in _KINDS:
+        raise shapes.unsupported(_REFUSED.get(code, f"Gmsh's element type {code}"))
+    return _KINDS[code]
+
+
+def _name_groups(contents: Contents, text: bytes) -> None:
+    entries = re.findall(r'(\d)\s+-?(\d+)\s+"([^\r\n]*)"', decode(text))
+    names = {(int(dimension), int(number)): name or None for dimension, number, name in entries}
+    for block in contents.blocks:
+        block.groups = {label._replace(name=names.get(label[:2])): rows for label, rows in block.groups.items()}
+    found = {label for block in contents.blocks for label in block.groups}
+    if empty := [str(label) for key, name in names.items() if (label := Label(*key, name)) not in found]:
+        contents.doubts.append(
+            f"these groups have no elements and are left out: {', '.join(empty)}. "
+            "Gmsh empties all groups if Mesh.SaveAll is used with format 2.2"
+        )
+
+
+def _version2(sections: Sections, order: str | None) -> Contents:
+    count, body = _counted(sections["Nodes"])
+    stream = Stream(body, order)
+    if order:
+        records = stream.records(count, np.dtype(f"{order}i4, (3,){order}f8"))
+        labels, points = records["f0"], records["f1"]
+    else:
+        table = stream.take(4 * count, "f8").reshape(count, 4)
+        labels, points = table[:, 0], table[:, 1:]
+    stream.finish()
+    numbering = Numbering(integers(labels), "node")
+
+    count, body = _counted(sections["Elements"])
+    values = Stream(body, order, np.int64)
+    flat = values.take(len(body) // 4 if order else len(values.data), "i4")
+    codes, tag_counts, starts = _binary_elements(flat) if order else _text_elements(flat)
+    if len(codes) != count:
+        raise ValueError(f"it announces {count} elements but holds {len(codes)}")
+    blocks = []
+    for code, rows in by_value(codes):
+        shape, size = _kind(code)
+        block = Block(shape, in_vtk_order(numbering(gather(flat, starts[rows] + tag_counts[rows], size))))
+        # The sign of a physical number only gives an orientation.
+        for number, members in by_value(np.abs(flat[starts[rows]]) * (tag_counts[rows] > 0)):
+            if number:
+                block.add_group(number, None, members)
+        blocks.append(block)
+    return Contents(points, blocks)
+
+
+def _counted(section: bytes) -> tuple[int, bytes]:
+    """A section of format 2.2 starts with a count in text, also in binary files."""
+    head = re.match(rb"\s*(\d+)[ \t]*(?:\r\n|\n|\r)", section)
+    if head is None:
+        raise ValueError(CUT_SHORT)
+    return int(head[1]), section[head.end() :]
+
+
+def _text_elements(flat: Array) -> tuple[Array, Array, Array]:
+    """Types, tag counts and first tags' positions, from records (number, type, tag count, tags, nodes)."""
+    heads = record_starts(flat, lambda values, at: 3 + values[at + 2] + _kind(values[at + 1])[1])
+    return flat[heads + 1], flat[heads + 2], heads + 3
+
+
+def _binary_elements(flat: Array) -> tuple[Array, Array, Array]:
+    """The same from records (type, count, tag count), each followed by `count` times (number, tags, nodes)."""
+    heads = record_starts(flat, lambda values, at: 3 + values[at + 1] * (1 + values[at + 2] + _kind(values[at])[1]))
+    counts = flat[heads + 1]
+    widths = (np.diff(heads, append=len(flat)) - 3) // np.maximum(counts, 1)
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    heads = np.repeat(heads, counts)
+    return flat[heads], flat[heads + 2], heads + 4 + within * np.repeat(widths, counts)
+
+
+def _version4(sections: Sections, order: str | None, size: str) -> Contents:
+    """`size` is the binary type of counts and of the numbers of nodes."""
+    physical: dict[tuple[int, int], Array] = {}
+    for name in ("Entities", "PartitionedEntities"):
+        if name in sections:
+            physical |= _physical_numbers(Stream(sections[name], order), size, partitioned=name != "Entities")
+
+    stream = Stream(sections["Nodes"], order)
+    labels, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    for _ in range(stream.take(4, size)[0]):
+        dimension, _, parametric = stream.take(3, "i4").tolist()
+        count, width = stream.integer(size), 3 + parametric * dimension
+        labels.append(stream.take(count, size))
+        points.append(stream.take(count * width, "f8").reshape(count, width)[:, :3])
+    stream.finish()
+    numbering = Numbering(np.concatenate(labels), "node")
+
+    stream = Stream(sections["Elements"], order, np.int64)
+    blocks = []
+    for _ in range(stream.take(4, size)[0]):
+        dimension, entity, code = stream.take(3, "i4").tolist()
+        count, (shape, width) = stream.integer(size), _kind(code)
+        nodes = stream.take(count * (1 + width), size).reshape(count, 1 + width)[:, 1:]
+        blocks.append(Block(shape, in_vtk_order(numbering(nodes))))
+        for number in physical.get((dimension, entity), ()):
+            blocks[-1].add_group(abs(int(number)), None)
+    stream.finish()
+    return Contents(np.concatenate(points), blocks)
+
+
+def _physical_numbers(stream: Stream, size: str, partitioned: bool) -> dict[tuple[int, int], Array]:
+    """The physical groups of each geometric entity (dimension, number)."""
+    if partitioned:
+        stream.integer(size)  # partitions
+        stream.take(2 * stream.integer(size), "i4")  # ghost entities
+    physical = {}
+    for dimension, count in enumerate(stream.take(4, size)):
+        for _ in range(count):
+            entity, parent_dimension = stream.integer("i4"), dimension
+            if partitioned:
+                parent_dimension = stream.take(2, "i4")[0]
+                stream.take(stream.integer(size), "i4")  # its partitions
+            stream.take(6 if dimension else 3, "f8")  # bounding box
+            groups = stream.take(stream.integer(size), "i4")
+            if dimension:
+                stream.take(stream.integer(size), "i4")  # boundary
+            # A cut between partitions inherits the numbers of the region that it runs through.
+            if parent_dimension == dimension:
+                physical[dimension, entity] = groups[groups != 0]
+    return physical

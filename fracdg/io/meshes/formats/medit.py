@@ -1,0 +1,121 @@
+"""Medit meshes, text (.mesh) and binary (.meshb). meshio skips their second-order cells and accepts cut files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.io.meshes import shapes
+from fracdg.io.meshes.contents import Block, Contents, Label, by_value, node_groups
+from fracdg.io.meshes.formats.gmsh import in_vtk_order
+from fracdg.io.meshes.formats.scanning import Numbering, Stream, integers, load, numbers
+
+_KINDS = {
+    "edges": (shapes.INTERVAL, 2),
+    "edgesp2": (shapes.INTERVAL, 3),
+    "triangles": (shapes.TRIANGLE, 3),
+    "trianglesp2": (shapes.TRIANGLE, 6),
+    "quadrilaterals": (shapes.QUADRILATERAL, 4),
+    "quadrilateralsq2": (shapes.QUADRILATERAL, 9),
+    "tetrahedra": (shapes.TETRAHEDRON, 4),
+    "tetrahedrap2": (shapes.TETRAHEDRON, 10),
+    "hexahedra": (shapes.HEXAHEDRON, 8),
+    "hexaedra": (shapes.HEXAHEDRON, 8),
+}
+_ELEMENTS = re.compile(r"(edges|triangles|quadrilaterals|tetrahedra|hexah?edra|prisms|pentahedra|pyramids)([pq]\d)?")
+_DIMENSION, _VERTICES, _END = 3, 4, 54
+_BINARY_KEYWORDS = {
+    5: "edges",
+    6: "triangles",
+    7: "quadrilaterals",
+    8: "tetrahedra",
+    9: "prisms",
+    10: "hexahedra",
+    24: "trianglesp2",
+    25: "edgesp2",
+    27: "quadrilateralsq2",
+    30: "tetrahedrap2",
+    33: "hexahedraq2",
+    49: "pyramids",
+}
+_KEYWORD = re.compile(rb"([A-Za-z]{3}\w*+)(?<!nan|NaN|NAN|inf|Inf|INF)")
+
+
+def read_medit(path: Path) -> Contents:
+    parts = _KEYWORD.split(re.sub(rb'#[^\r\n]*|"[^"]*"', b"", load(path)))
+    sections = [(keyword.decode().lower(), body) for keyword, body in zip(parts[1::2], parts[2::2], strict=True)]
+    bodies = dict(sections)
+    if "meshversionformatted" not in bodies:
+        raise ValueError("it has no MeshVersionFormatted, so it is not a Medit mesh")
+    for needed in ("End", "Dimension", "Vertices"):
+        if needed.lower() not in bodies:
+            raise ValueError(f"it has no keyword {needed}, so it is truncated or incomplete")
+    vertices = _table("vertices", numbers(bodies["vertices"]), (int(bodies["dimension"]),))
+    elements = []
+    for keyword, body in sections:
+        if _ELEMENTS.fullmatch(keyword) and (values := numbers(body, np.int64)).any():
+            shape, size = _kind(keyword)
+            # Gmsh writes second-order quadrilaterals and hexahedra under the plain keyword, in its own order.
+            loose = keyword in ("quadrilaterals", "hexahedra")
+            table = _table(keyword, values, shape.sizes if loose else (size,))
+            elements.append((shape, in_vtk_order(table[:, :-1]) if loose else table[:, :-1], table[:, -1]))
+    return _contents(vertices[:, :-1], integers(vertices[:, -1]), elements)
+
+
+def read_binary_medit(path: Path) -> Contents:
+    data = path.read_bytes()
+    order = "<" if data.startswith(b"\x01") else ">"
+    stream = Stream(data, order)
+    marker, version = stream.take(2, "i4")
+    if marker != 1 or not 1 <= version <= 4:
+        raise ValueError("it is not a binary Medit mesh")
+    real, offset, whole = "f4" if version < 2 else "f8", "i4" if version < 3 else "i8", "i4" if version < 4 else "i8"
+    dimension, points, references, elements = 3, np.empty((0, 3)), np.empty(0, np.int64), []
+    while (code := stream.integer("i4")) != _END:
+        following = stream.integer(offset)
+        if code == _DIMENSION:
+            dimension = stream.integer("i4")
+        elif code == _VERTICES:
+            record = np.dtype(f"({dimension},){order}{real}, {order}{whole}")
+            vertices = stream.records(stream.integer(whole), record)
+            points, references = vertices["f0"], vertices["f1"]
+        elif code in _BINARY_KEYWORDS:
+            count, (shape, size) = stream.integer(whole), _kind(_BINARY_KEYWORDS[code])
+            table = stream.take(count * (size + 1), whole).reshape(count, size + 1)
+            elements.append((shape, table[:, :-1], table[:, -1]))
+        else:
+            stream.records(following - stream.position, np.dtype(np.uint8))
+    return _contents(points, references, elements)
+
+
+def _kind(keyword: str) -> tuple[shapes.Shape, int]:
+    if keyword not in _KINDS:
+        raise shapes.unsupported(keyword)
+    return _KINDS[keyword]
+
+
+def _table(keyword: str, values: Array, sizes: tuple[int, ...]) -> Array:
+    """The rows that follow a count. Each has one of the `sizes`, and then a reference number."""
+    count = int(values[0]) if values.size else 0
+    for size in sizes:
+        if values.size - 1 == count * (size + 1):
+            return values[1:].reshape(count, size + 1)
+    raise ValueError(f"it announces {count} {keyword}, which does not fit the {values[1:].size} numbers that follow")
+
+
+def _contents(points: Array, references: Array, elements: list[tuple[shapes.Shape, Array, Array]]) -> Contents:
+    """`elements` holds shapes, nodes counted from 1, and reference numbers."""
+    numbering = Numbering(np.arange(1, len(points) + 1), "node")
+    tagged = {shape.dimension for shape, _, tags in elements if tags.any()}
+    blocks = []
+    for shape, nodes, tags in elements:
+        blocks.append(Block(shape, numbering(nodes)))
+        for number, rows in by_value(tags) if shape.dimension in tagged else ():
+            blocks[-1].add_group(number, None, rows)
+    # Writers give a reference to every vertex, used or not.
+    used = np.zeros(len(points), dtype=bool)
+    for block in blocks:
+        used[block.corners] = True
+    sets = {Label(0, number, None): nodes for number, nodes in by_value(references * used) if number}
+    return Contents(points, [*blocks, *node_groups(blocks, sets)])

@@ -1,0 +1,84 @@
+"""Cell shapes and the order of their nodes. Parsers deliver VTK's order; DOLFINx wants that of Basix."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from fracdg.arrays import Array
+
+Nodes = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A reference cell, with its nodes in VTK's order.
+
+    `corners` gives Basix's number of each corner, `sizes` the node counts that can be read, `facets` the corners of
+    each facet as seen from outside, and `midpoints` the corners that surround each further node.
+    """
+
+    name: str
+    dimension: int
+    corners: Nodes
+    sizes: Nodes
+    facets: tuple[Nodes, ...] = ()
+    midpoints: tuple[Nodes, ...] = ()
+
+    def element(self, size: int) -> basix.finite_element.FiniteElement:
+        """The Lagrange element of a cell with `size` nodes."""
+        degree = 1 if size == len(self.corners) else 2
+        return basix.create_element(
+            basix.ElementFamily.P, basix.CellType[self.name], degree, basix.LagrangeVariant.equispaced
+        )
+
+    def basix_order(self, size: int) -> Array:
+        """The columns that put the nodes of a cell in Basix's order."""
+        corners = basix.geometry(basix.CellType[self.name])[list(self.corners)]
+        ours = np.array([*corners, *(corners[list(around)].mean(axis=0) for around in self.midpoints)])
+        return np.linalg.norm(self.element(size).points[:, None] - ours, axis=2).argmin(axis=1)
+
+    def entities(self, dimension: int) -> Array:
+        """The corners (entities, corners of one) of the vertices, edges or faces, listed as Basix lists them."""
+        return np.argsort(self.corners)[basix.topology(basix.CellType[self.name])[dimension]]
+
+
+def _ring(*corners: int) -> tuple[Nodes, ...]:
+    return tuple(zip(corners, (*corners[1:], corners[0]), strict=True))
+
+
+_HEXAHEDRON_EDGES = (*_ring(0, 1, 2, 3), *_ring(4, 5, 6, 7), (0, 4), (1, 5), (2, 6), (3, 7))
+_HEXAHEDRON_FACES = ((0, 4, 7, 3), (1, 2, 6, 5), (0, 1, 5, 4), (2, 3, 7, 6), (0, 3, 2, 1), (4, 5, 6, 7))
+
+POINT = Shape("point", 0, (0,), (1,))
+INTERVAL = Shape("interval", 1, (0, 1), (2, 3), ((0,), (1,)), ((0, 1),))
+TRIANGLE = Shape("triangle", 2, (0, 1, 2), (3, 6), _ring(0, 1, 2), _ring(0, 1, 2))
+QUADRILATERAL = Shape(
+    "quadrilateral", 2, (0, 1, 3, 2), (4, 8, 9), _ring(0, 1, 2, 3), (*_ring(0, 1, 2, 3), (0, 1, 2, 3))
+)
+TETRAHEDRON = Shape(
+    "tetrahedron",
+    3,
+    corners=(0, 1, 2, 3),
+    sizes=(4, 10),
+    facets=((0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)),
+    midpoints=(*_ring(0, 1, 2), (0, 3), (1, 3), (2, 3)),
+)
+HEXAHEDRON = Shape(
+    "hexahedron",
+    3,
+    corners=(0, 1, 3, 2, 4, 5, 7, 6),
+    sizes=(8, 20, 27),
+    facets=_HEXAHEDRON_FACES,
+    midpoints=(*_HEXAHEDRON_EDGES, *_HEXAHEDRON_FACES, tuple(range(8))),
+)
+
+# The shape of a facet, by its number of corners.
+FACET_SHAPES = {1: POINT, 2: INTERVAL, 3: TRIANGLE, 4: QUADRILATERAL}
+
+
+def unsupported(cells: str) -> ValueError:
+    return ValueError(
+        f"it has unsupported cells ({cells}); fracdg takes intervals, triangles, quadrilaterals, tetrahedra "
+        "and hexahedra of first or second order"
+    )
