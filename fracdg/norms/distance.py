@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from fracdg.data import check_space_time_data, is_function
 from fracdg.exact.series import ExactSeries
 from fracdg.norms.formulas import Eigenseries, Formula, resolving_space
 from fracdg.norms.measures import squares
+from fracdg.norms.nested import Embedding, norm_rows
 from fracdg.norms.operands import Computed, Operand
 from fracdg.norms.sampling import Samples, quadrature
 from fracdg.parallel import shared_cores, together, total, triangular_factor
@@ -47,14 +49,28 @@ def error(solution: Solution, reference: Any, norm: str = "L2") -> float:
         other = _computed("reference", reference) if isinstance(reference, Solution) else None
         space = resolving_space(first.trajectory.space) if other is None else _common_space(first, other)
     with shared_cores(comm):
-        if other is not None:
-            second: Operand = other
-            chunks = _common_samples(solution, reference, first, other, energy)
-        else:
+        if other is None:
             second = _exact(reference, first.geometry, space)
             degree = 2 * problem.space_degree + _EXACT_DEGREE[first.geometry.dimension]
             chunks = quadrature(problem, first.geometry, energy, degree, _POINTS)
-        return _norm(comm, norm, Kernel(problem.alpha), space, first, second, chunks)
+            difference = _Difference(comm, Kernel(problem.alpha), space, first, second)
+            return difference.by_samples(norm, chunks)
+
+        sides = [(solution, first), (reference, other)]
+        (coarser, coarse), (finer, fine) = sorted(sides, key=lambda side: _fineness(side[0]))
+        difference, embedding = _Difference(comm, Kernel(problem.alpha), space, coarse, fine), Embedding(coarse, fine)
+        is_nested = embedding.is_exact()
+        if is_nested and coarse.trajectory.basis is not None and fine.trajectory.basis is not None:
+            vectors = np.hstack([embedding(coarse.trajectory.basis), -fine.trajectory.basis.T])
+            return difference.by_factors(norm, norm_rows(finer.problem, fine, vectors, energy))
+        degree = 2 * max(coarser.problem.space_degree, finer.problem.space_degree)
+        degree += 0 if is_nested else _CROSSING_DEGREE[fine.geometry.dimension]
+        return difference.by_samples(norm, quadrature(finer.problem, fine.geometry, energy, degree, _POINTS))
+
+
+def _fineness(solution: Solution) -> tuple[int, int]:
+    topology = solution.problem.mesh.topology
+    return topology.index_map(topology.dim).size_global, solution.problem.space_degree
 
 
 def _exact(reference: Any, geometry: Geometry, space: TimeSpace) -> Operand:
@@ -82,49 +98,40 @@ def _common_space(first: Computed, second: Computed) -> TimeSpace:
     return TimeSpace(merged_points(one.points, other.points), max(one.degree, other.degree))
 
 
-def _common_samples(
-    solution: Solution, reference: Solution, first: Computed, second: Computed, energy: bool
-) -> Iterable[Samples]:
-    """Quadrature on the finer mesh."""
-    counts = [side.geometry.mesh.topology.index_map(side.geometry.dimension).size_global for side in (first, second)]
-    finer, coarser = (solution, second) if counts[0] >= counts[1] else (reference, first)
-    degree = 2 * max(solution.problem.space_degree, reference.problem.space_degree)
-    if first.geometry.mesh is not second.geometry.mesh:
-        trial = next(quadrature(finer.problem, finer._geometry, False, 6, _POINTS // 4))
-        if not coarser.resolves(trial):
-            degree += _CROSSING_DEGREE[first.geometry.dimension]
-    return quadrature(finer.problem, finer._geometry, energy, degree, _POINTS)
+@dataclass(frozen=True)
+class _Difference:
+    comm: MPI.Comm
+    kernel: Kernel
+    space: TimeSpace
+    first: Operand
+    second: Operand
 
+    def by_samples(self, norm: str, chunks: Iterable[Samples]) -> float:
+        if not (self.first.is_factored and self.second.is_factored):
+            return self._root(sum(self._expanded(norm, chunk) for chunk in chunks))
+        both = (np.hstack([self.first.basis(chunk), -self.second.basis(chunk)]) for chunk in chunks)
+        return self.by_factors(norm, np.concatenate([np.linalg.qr(rows, mode="r") for rows in both]))
 
-def _norm(
-    comm: MPI.Comm,
-    norm: str,
-    kernel: Kernel,
-    space: TimeSpace,
-    first: Operand,
-    second: Operand,
-    chunks: Iterable[Samples],
-) -> float:
-    def window(width: int) -> int:
-        return max(8, _FLOATS // (max(width, 1) * space.size))
+    def by_factors(self, norm: str, rows: Array) -> float:
+        """`rows`, of all ranks together, take both sets of time factors to coordinates with the Euclidean norm."""
+        space, factor = self.space, triangular_factor(self.comm, rows)
+        mine = factor[self.comm.rank :: self.comm.size].T
+        one, other = self.first.series(space), self.second.series(space)
 
-    def factored() -> Array:
-        """A QR factorisation of both bases gives coordinates in which the norm in space is Euclidean."""
-        factors = [np.linalg.qr(np.hstack([first.basis(chunk), -second.basis(chunk)]), mode="r") for chunk in chunks]
-        factor = triangular_factor(comm, np.concatenate(factors))
-        mine, one, other = factor[comm.rank :: comm.size].T, first.series(space), second.series(space)
+        def coordinates(part: range) -> Array:
+            both = np.concatenate([one(part), other(part)], axis=2).reshape(len(part) * space.size, len(mine))
+            return (both @ mine).reshape(len(part), space.size, mine.shape[1])
 
-        def difference(part: range) -> Array:
-            both = np.concatenate([one(part), other(part)], axis=2)
-            return (both.reshape(len(part) * space.size, -1) @ mine).reshape(len(part), space.size, mine.shape[1])
+        return self._root(squares(norm, self.kernel, space, coordinates, mine.shape[1], self._window(len(factor))))
 
-        return squares(norm, kernel, space, difference, mine.shape[1], window(len(factor)))
-
-    def expanded(chunk: Samples) -> Array:
-        one, other = first.sampled(space, chunk), second.sampled(space, chunk)
+    def _expanded(self, norm: str, chunk: Samples) -> Array:
+        one, other = self.first.sampled(self.space, chunk), self.second.sampled(self.space, chunk)
         width = chunk.factors.shape[0] * chunk.factors.shape[1]
-        steps = window(comm.allreduce(width, MPI.MAX))
-        return squares(norm, kernel, space, lambda part: one(part) - other(part), width, steps)
+        window = self._window(self.comm.allreduce(width, MPI.MAX))
+        return squares(norm, self.kernel, self.space, lambda part: one(part) - other(part), width, window)
 
-    local = factored() if first.is_factored and second.is_factored else sum(map(expanded, chunks))
-    return float(np.sqrt(total(comm, local).max(initial=0)))
+    def _window(self, width: int) -> int:
+        return max(8, _FLOATS // (max(width, 1) * self.space.size))
+
+    def _root(self, local: Array | float) -> float:
+        return float(np.sqrt(total(self.comm, local).max(initial=0)))

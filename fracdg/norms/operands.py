@@ -65,8 +65,12 @@ class Computed(Operand):
 
     def basis(self, samples: Samples) -> Array:
         assert self.trajectory.basis is not None
+        return self.sample(samples, self.trajectory.basis)
+
+    def sample(self, samples: Samples, vectors: Array) -> Array:
+        """From values (m, local unknowns) to weighed samples (rows, m)."""
         columns, sample = self._sampler(samples)
-        return sample(self.trajectory.basis[:, columns])
+        return sample(vectors[:, columns])
 
     def sampled(self, space: TimeSpace, samples: Samples) -> Series:
         if self.is_factored:
@@ -80,29 +84,22 @@ class Computed(Operand):
 
         return on
 
-    def resolves(self, samples: Samples) -> bool:
-        """Whether nearly every cell of the samples lies within a single cell of this mesh."""
-        located = self._locate(samples)
-        comm = self.geometry.mesh.comm
-        labels = located.send_back(located.cells[:, None] * float(comm.size) + comm.rank)
-        cut = np.ptp(labels.reshape(len(samples.cells), len(samples.points)), axis=1) > 0
-        return comm.allreduce(int(cut.sum())) <= 0.01 * comm.allreduce(cut.size)
-
     @cached_property
     def _locator(self) -> Locator:
         return Locator(self.geometry, NEARBY)
 
-    def _locate(self, samples: Samples) -> Located:
-        located = Located(self._locator, samples.x.T)
+    def locate(self, x: Array) -> Located:
+        """Points (3, n) of the other mesh in this one."""
+        located = Located(self._locator, x.T)
         with together(self.geometry.mesh.comm):
             if located.missing.size:
-                place = describe_point(samples.x[:, located.missing[0]])
+                place = describe_point(x[:, located.missing[0]])
                 raise ValueError(f"solution and reference must have the same domain, but only one holds {place}")
         return located
 
     def _sampler(self, samples: Samples) -> tuple[Array, Callable[[Array], Array]]:
         """The local unknowns that matter, and the map from their values (m, columns) to weighed samples (rows, m)."""
-        located = None if samples.geometry.mesh is self.geometry.mesh else self._locate(samples)
+        located = None if samples.geometry.mesh is self.geometry.mesh else self.locate(samples.x)
         cells, points = (samples.cells, samples.points) if located is None else (located.cells, located.points)
         matrix = sampling_matrix(self.function_space, self.geometry, cells, points, samples.has_gradients)
         columns, components = np.unique(matrix.indices), samples.factors.shape[2]

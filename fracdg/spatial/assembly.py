@@ -21,18 +21,20 @@ from fracdg.spatial.patch import facet_patches
 Parts = list[tuple[str, Condition, Array]]
 
 
-def assemble(problem: Problem, space: fem.FunctionSpace, geometry: Geometry, parts: Parts) -> tuple[Any, Any]:
-    """Two DOLFINx matrices with the same pattern. Collective."""
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    mass = fem.assemble_matrix(fem.form(u * v * ufl.dx))
-    stiffness = fem.assemble_matrix(fem.form(_operator(problem, geometry, u, v)))
+def mass_matrix(space: fem.FunctionSpace) -> Any:
+    """A DOLFINx matrix with the share of this rank's cells. Collective."""
+    return fem.assemble_matrix(fem.form(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx))
+
+
+def stiffness_matrix(problem: Problem, space: fem.FunctionSpace, geometry: Geometry, parts: Parts) -> Any:
+    """As `mass_matrix`, and with the same pattern."""
+    form = _operator(problem, geometry, ufl.TrialFunction(space), ufl.TestFunction(space))
+    stiffness = fem.assemble_matrix(fem.form(form))
     for cells, points, weights in robin_quadrature(problem, geometry, parts, 2 * problem.space_degree + 2):
         basis = tabulate(space.element.basix_element, points)
         for dofs, block in zip(space.dofmap.list[cells], (weights[:, None] * basis.T) @ basis, strict=True):
             stiffness.add(block.ravel(), dofs, dofs)
-    mass.scatter_reverse()
-    stiffness.scatter_reverse()
-    return mass, stiffness
+    return stiffness
 
 
 def _operator(problem: Problem, geometry: Geometry, u: Any, v: Any) -> Any:

@@ -26,6 +26,15 @@ def check_same_ranks(name: str, geometry: Geometry, other: Geometry) -> None:
         raise ValueError(f"{name} lives on a mesh with another MPI communicator")
 
 
+def node_coordinates(space: fem.FunctionSpace, geometry: Geometry, dofs: Array) -> tuple[Array, Array]:
+    """The points (3, n, 1) of some local unknowns, and a cell for each."""
+    dofmap, index_map = space.dofmap.list, space.dofmap.index_map
+    place = np.zeros(index_map.size_local + index_map.num_ghosts, int)
+    place[dofmap.ravel()] = np.arange(dofmap.size)
+    cells, corner = np.divmod(place[dofs], dofmap.shape[1])
+    return geometry.push(cells, space.element.basix_element.points[corner, None]), cells.astype(np.int32)
+
+
 def basis_matrix(space: fem.FunctionSpace, cells: Array, values: Array) -> sparse.csr_array:
     """From basis values (n, rows, basis functions) in cells to the matrix (n rows, local unknowns)."""
     columns = np.broadcast_to(space.dofmap.list[cells][:, None], values.shape)

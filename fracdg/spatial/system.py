@@ -15,7 +15,7 @@ from fracdg.boundary import Dirichlet, Robin
 from fracdg.data import is_zero
 from fracdg.parallel import together, total
 from fracdg.problem import Problem, boundary_parts
-from fracdg.spatial.assembly import assemble
+from fracdg.spatial.assembly import mass_matrix, stiffness_matrix
 from fracdg.spatial.geometry import Geometry
 
 
@@ -57,7 +57,7 @@ class System:
         self.part_of_fixed = part_of[self.fixed]
         self.width, self.local_size = self.free.size, self._local.array.size
         self.size: int = self.comm.allreduce(self.width)
-        self._restrict(*assemble(problem, self.space, self.geometry, self.parts))
+        self._restrict(mass_matrix(self.space), stiffness_matrix(problem, self.space, self.geometry, self.parts))
         self._estimate_spectrum()
 
         leaks = any(isinstance(part, Robin) and not is_zero(part.coefficient) for _, part, _ in self.parts)
@@ -86,6 +86,8 @@ class System:
         return self.space.dofmap.index_map.size_local
 
     def _restrict(self, mass: Any, stiffness: Any) -> None:
+        mass.scatter_reverse()
+        stiffness.scatter_reverse()
         self._columns = la.vector(mass.index_map(1))
         self._columns.array[:] = -1
         self._columns.array[self.free] = (self.comm.exscan(self.width) or 0) + np.arange(self.width)

@@ -12,7 +12,7 @@ from fracdg.parallel import together
 from fracdg.spatial.fields import Field, as_field
 from fracdg.spatial.integration import local_load
 from fracdg.spatial.patch import Patch
-from fracdg.spatial.points import Locator, locate_shared
+from fracdg.spatial.points import Locator, locate_shared, node_coordinates
 from fracdg.spatial.scatter import scattered_points, shared_points
 from fracdg.spatial.system import System
 
@@ -69,13 +69,9 @@ class Nodes(Target):
     def __init__(self, system: System, part: int) -> None:
         super().__init__(system)
         self._which = np.flatnonzero(system.part_of_fixed == part)
-        dofs, dofmap = system.fixed[self._which], system.space.dofmap.list
-        place = np.empty(system.local_size, int)
-        place[dofmap.ravel()] = np.arange(dofmap.size)
-        cells, corner = np.divmod(place[dofs], dofmap.shape[1])
+        dofs = system.fixed[self._which]
+        self._x, self._cells = node_coordinates(system.space, system.geometry, dofs)
         self._numbers = dofs + system.space.dofmap.index_map.local_range[0]
-        self._cells = cells.astype(np.int32)
-        self._x = system.geometry.push(self._cells, system.space.element.basix_element.points[corner, None])
 
     def local(self, field: Field, comm: MPI.Comm) -> Array:
         values = np.zeros(self.system.fixed.size)
