@@ -31,7 +31,8 @@ def distribute(comm: MPI.Comm, source: CleanMesh | None) -> Domain:
         count = len(shape.entities(label.dimension))
         cell, entity = local_cell[places // count], places % count
         here = cell >= 0
-        found.append(Group(*label, np.unique(tables[label.dimension][cell[here] * count + entity[here]])))
+        entities = np.unique(tables[label.dimension][cell[here] * count + entity[here]])
+        found.append(Group(label.dimension, label.number, label.name, entities))
     return with_groups(mesh, found)
 
 

@@ -27,8 +27,8 @@ def read_abaqus(path: Path) -> Contents:
     elements = _Elements(blocks, np.concatenate([rows[:, 0] for _, rows in model.elements]))
 
     element_sets, surfaces = model.named_sets("elset"), model.named_sets("surface")
-    for name, members in element_sets.items():
-        for block, rows in elements.find(members.numbers()):
+    for name, element_set in element_sets.items():
+        for block, rows in elements.find(element_set.numbers()):
             block.add_group(None, name, rows)
     parts = [part for name, surface in surfaces.items() for part in elements.surface(name, surface)]
 
@@ -41,7 +41,7 @@ def read_abaqus(path: Path) -> Contents:
 
     contents = Contents(points, blocks + parts)
     unused = len(points) - len(np.unique(np.concatenate([block.nodes.ravel() for block in blocks])))
-    if unused and model.last_keyword == "element":
+    if unused and model.last.keyword == "element":
         contents.doubts.append(
             f"it ends in a list of elements that leaves {unused} nodes unused, so it may be truncated"
         )

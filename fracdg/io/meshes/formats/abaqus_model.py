@@ -43,14 +43,17 @@ class Model:
         # By keyword, whether the assembly defines it, and name in lower case.
         self.sets: dict[tuple[str, bool, str], Set] = {}
         self.instance: Card | None = None
-        self.last_keyword = ""
+        self.last = Card("", {}, "")
         self._open: list[str] = []
         self._parts = 0
         for card in cards:
             self._read(card)
-            self.last_keyword = card.keyword
+            self.last = card
         if self._open:
             raise ValueError(f"it is truncated: *{self._open[-1].upper()} has no *END")
+        derived = {"nset", "elset"} <= self.last.options.keys()
+        if self.last.keyword in ("nset", "elset", "surface") and not self.last.data and not derived:
+            raise ValueError(f"it is truncated: its last *{self.last.keyword.upper()} has no data")
 
     @property
     def _in_assembly(self) -> bool:
@@ -99,10 +102,8 @@ class Model:
         if card.keyword == "nset" and "elset" in card.options:
             chosen = self._resolve("elset", card.option("elset"))
             members = [table[np.isin(table[:, 0], chosen), 1:].ravel() for _, table in self.elements]
-        elif not card.data:
-            raise ValueError(f"its set {name!r} is empty, so it may be truncated")
         elif "generate" in card.options:
-            ranges = [] if foreign else integers(card.table(3))
+            ranges = [] if foreign else integers(card.table(3)).tolist()
             members = [np.arange(first, last + 1, step or 1) for first, last, step in ranges]
         elif re.search(r"[^\d\s,]", card.data):
             members = [self._resolve(card.keyword, word) for row in card.rows() for word in row]

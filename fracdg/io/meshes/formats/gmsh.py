@@ -89,15 +89,13 @@ def _kind(code: int) -> tuple[shapes.Shape, int]:
 
 def _name_groups(contents: Contents, text: bytes) -> None:
     entries = re.findall(r'(\d)\s+-?(\d+)\s+"([^\r\n]*)"', decode(text))
-    names = {(int(dimension), int(number)): name or None for dimension, number, name in entries}
-    for block in contents.blocks:
-        block.groups = {label._replace(name=names.get(label[:2])): rows for label, rows in block.groups.items()}
+    names = {Label(int(dimension), int(number), None): name or None for dimension, number, name in entries}
     found = {label for block in contents.blocks for label in block.groups}
-    if empty := [str(label) for key, name in names.items() if (label := Label(*key, name)) not in found]:
-        contents.doubts.append(
-            f"these groups have no elements and are left out: {', '.join(empty)}. "
-            "Gmsh empties all groups if Mesh.SaveAll is used with format 2.2"
-        )
+    for block in contents.blocks:
+        block.groups = {label._replace(name=names.get(label)): rows for label, rows in block.groups.items()}
+    if empty := [str(label._replace(name=name)) for label, name in names.items() if label not in found]:
+        hint = "" if found else ". Gmsh empties all groups if Mesh.SaveAll is used with format 2.2"
+        contents.doubts.append(f"these groups have no elements and are left out: {', '.join(empty)}{hint}")
 
 
 def _version2(sections: Sections, order: str | None) -> Contents:

@@ -113,9 +113,10 @@ def _contents(points: Array, references: Array, elements: list[tuple[shapes.Shap
         blocks.append(Block(shape, numbering(nodes)))
         for number, rows in by_value(tags) if shape.dimension in tagged else ():
             blocks[-1].add_group(number, None, rows)
-    # Writers give a reference to every vertex, used or not.
+    # Writers give a reference to every vertex, used or not; one that all of them share marks nothing.
     used = np.zeros(len(points), dtype=bool)
     for block in blocks:
         used[block.corners] = True
-    sets = {Label(0, number, None): nodes for number, nodes in by_value(references * used) if number}
+    marked = references * used if len(np.unique(references)) > 1 else references[:0]
+    sets = {Label(0, number, None): nodes for number, nodes in by_value(marked) if number}
     return Contents(points, [*blocks, *node_groups(blocks, sets)])

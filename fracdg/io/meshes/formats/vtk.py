@@ -26,7 +26,7 @@ _SHAPES = {
     **dict.fromkeys((5, 22, 69), shapes.TRIANGLE),
     **dict.fromkeys((9, 23, 28, 70), shapes.QUADRILATERAL),
     **dict.fromkeys((10, 24, 71), shapes.TETRAHEDRON),
-    **dict.fromkeys((12, 25, 29), shapes.HEXAHEDRON),
+    **dict.fromkeys((12, 25, 29, 72), shapes.HEXAHEDRON),
 }
 _REFUSED = dict.fromkeys((13, 26, 32), "prisms") | dict.fromkeys((14, 27), "pyramids")
 _TYPES = {
@@ -69,6 +69,18 @@ class _File:
         if len(words := self.line()) < length:
             raise ValueError(CUT_SHORT)
         return words
+
+    def skip_strings(self, count: int) -> None:
+        for _ in range(count):
+            if self.position >= len(self.data):
+                raise ValueError(CUT_SHORT)
+            if self.binary:
+                # The first two bits of a string's length tell how many bytes that length takes.
+                size = 8 >> (self.data[self.position] >> 6)
+                length = int.from_bytes(self.data[self.position : self.position + size]) % 2 ** (8 * size - 2)
+                self.position += size + length
+            else:
+                self.position = self.data.find(b"\n", self.position) + 1 or len(self.data)
 
     def array(self, count: int, kind: str) -> Array:
         if kind.lower() not in _TYPES:
@@ -145,9 +157,11 @@ def _attributes(file: _File, line: list[str], count: int) -> dict[str, Array]:
         case ["FIELD", _, size]:
             for _ in range(int(size)):
                 name, components, rows, kind = file.needed_line(4)
-                arrays[unquote(name)] = file.array(int(rows) * int(components), kind).reshape(
-                    int(rows), int(components)
-                )
+                height, width = int(rows), int(components)
+                if kind.endswith("string"):
+                    file.skip_strings(height * width)
+                else:
+                    arrays[unquote(name)] = file.array(height * width, kind).reshape(height, width)
         case [keyword, _, kind] if keyword in _COMPONENTS:
             file.array(count * _COMPONENTS[keyword], kind)
         case ["TEXTURE_COORDINATES", _, components, kind]:

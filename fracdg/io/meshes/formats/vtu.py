@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from contextlib import redirect_stderr
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import meshio
 import numpy as np
@@ -26,14 +27,16 @@ _SHAPES = {
     "VTK_LAGRANGE_TRIANGLE": shapes.TRIANGLE,
     "VTK_LAGRANGE_QUADRILATERAL": shapes.QUADRILATERAL,
     "VTK_LAGRANGE_TETRAHEDRON": shapes.TETRAHEDRON,
+    "VTK_LAGRANGE_HEXAHEDRON": shapes.HEXAHEDRON,
 }
+_VERSION = re.compile(rb'(<VTKFile[^>]*)\sversion="[^"]*"')
+_STRINGS = re.compile(rb'<((?:Data)?Array) type="String"[^>]*?(?:/>|>.*?</\1>)', re.DOTALL)
 
 
 def read_vtu(path: Path) -> Contents:
-    announced = _cell_count(load(path))
-    # meshio.read would exit on a bad file; this function raises, but prints when it skips cells.
-    with redirect_stderr(io.StringIO()):
-        mesh = meshio.vtu.read(path)
+    data = load(path)
+    announced = _cell_count(data)
+    mesh = _parse(data)
     if (skipped := announced - sum(map(len, mesh.cells))) != 0:
         raise shapes.unsupported(f"{skipped} of a VTK type such as voxel, strip or polyline")
 
@@ -50,6 +53,16 @@ def read_vtu(path: Path) -> Contents:
         for name, parts in mesh.cell_data.items():
             arrays.append(CellArray(name, blocks[-1], np.concatenate([parts[index] for index in indices])))
     return Contents(mesh.points, add_groups(blocks, arrays))
+
+
+def _parse(data: bytes) -> meshio.Mesh:
+    """meshio refuses arrays of strings and the version that DOLFINx writes, so it reads a copy without them."""
+    data = _STRINGS.sub(b"", _VERSION.sub(rb"\1", data.lstrip(), count=1))
+    with TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
+        copy = Path(folder, "mesh.vtu")
+        copy.write_bytes(data)
+        # meshio.read would exit on a bad file. This function raises, and prints only when it skips something.
+        return meshio.vtu.read(copy)
 
 
 def _cell_count(data: bytes) -> int:

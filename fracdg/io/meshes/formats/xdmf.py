@@ -51,7 +51,9 @@ def read_xdmf(path: Path) -> Contents:
     if not all(np.array_equal(points, geometries[0], equal_nan=True) for points in geometries[1:]):
         raise ValueError("it holds several meshes, and fracdg needs one")
 
-    blocks, arrays, tags = [], [], []
+    blocks = []
+    arrays: list[CellArray] = []
+    tags: list[CellArray] = []
     for grid in grids:
         parts = _topology(_child(grid, "Topology"), folder)
         blocks += [block for block, _ in parts]

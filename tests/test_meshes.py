@@ -1,0 +1,264 @@
+"""The formats, and how groups are found in each."""
+
+import codecs
+
+import meshio
+import numpy as np
+import pytest
+from dolfinx.io import XDMFFile
+from dolfinx.mesh import compute_midpoints, locate_entities, meshtags
+from helpers import COMM, ROOT, box
+from mesh_samples import (
+    EAST,
+    ENTITIES,
+    LEFT,
+    MIDDLE,
+    NAMED,
+    NUMBERED,
+    POINTS,
+    RIGHT,
+    TRIANGLES,
+    WEST,
+    WRITERS,
+    gmsh_file,
+    groups,
+    measure,
+    read,
+    rectangle,
+    write,
+)
+
+import fracdg
+
+pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
+
+
+@pytest.mark.parametrize("order", [None, "<", ">"])
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+def test_gmsh_keeps_every_group(folder, version, order):
+    domain = read(folder / "a.MSH", gmsh_file(version, order))
+    assert domain.mesh.geometry.dim == 2
+    assert domain.mesh.topology.index_map(0).size_global == 6
+    assert measure(domain) == pytest.approx(2, rel=1e-13)
+    assert groups(domain) == NAMED
+
+
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+def test_cells_outside_all_groups_stay(folder, version):
+    entities = [(2, 2, [7], TRIANGLES[:2]), (2, 2, [], TRIANGLES[2:])]
+    domain = read(folder / "a.msh", gmsh_file(version, entities=entities, names={}))
+    assert measure(domain) == pytest.approx(2, rel=1e-13)
+    assert groups(domain) == {(2, 7, None): WEST}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_tags_become_numbered_groups(folder, name, capfd):
+    path = write(folder / name, rectangle(), **WRITERS[name])
+    capfd.readouterr()
+    domain = fracdg.read_mesh(str(path))
+    assert capfd.readouterr() == ("", "")
+    assert measure(domain) == pytest.approx(2, rel=1e-13)
+    assert groups(domain) == NUMBERED
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.xdmf", "a.inp", "a.msh"])
+def test_no_groups(folder, name):
+    options = {"file_format": "gmsh"} if name == "a.msh" else {}
+    assert read(folder / name, meshio.Mesh(POINTS[:6], [("triangle", TRIANGLES)]), **options).groups == ()
+
+
+@pytest.mark.parametrize("name", ["a.msh", "text.vtu", "text.vtk", "inline.xdmf", "text.mesh"])
+def test_text_as_windows_saves_it(folder, name):
+    gmsh = name == "a.msh"
+    text = write(folder / name, gmsh_file("2.2") if gmsh else rectangle(), **WRITERS.get(name, {})).read_bytes()
+    domain = read(folder / f"windows-{name}", codecs.BOM_UTF8 + text.replace(b"\n", b"\r\n"))
+    assert groups(domain) == (NAMED if gmsh else NUMBERED)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_names_in_other_encodings(folder, encoding):
+    assert groups(read(folder / "a.msh", gmsh_file("4.1").decode().encode(encoding))) == NAMED
+
+
+@pytest.mark.parametrize(("dimension", "tensor_cells"), [(1, False), (2, False), (2, True), (3, False), (3, True)])
+def test_xdmf_of_dolfinx_with_tags_of_all_dimensions(folder, dimension, tensor_cells):
+    mesh = box(dimension, 4 if dimension == 1 else 2, tensor_cells=tensor_cells)
+    with XDMFFile(COMM, folder / "a.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for lower in range(dimension + 1):
+            mesh.topology.create_entities(lower)
+            mesh.topology.create_connectivity(lower, dimension)
+            entities = locate_entities(mesh, lower, lambda x: x[0] < 0.6)
+            tags = meshtags(mesh, lower, entities, np.full(len(entities), lower, dtype=np.int32))
+            tags.name = f"marks{lower}"
+            file.write_meshtags(tags, mesh.geometry)
+    domain = fracdg.read_mesh(folder / "a.xdmf")
+    assert measure(domain) == pytest.approx(1, rel=1e-13)
+    assert [(group.dimension, group.number) for group in domain.groups] == [(k, k) for k in range(dimension, -1, -1)]
+    for group in domain.groups:
+        index_map = domain.mesh.topology.index_map(group.dimension)
+        local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        inside = compute_midpoints(domain.mesh, group.dimension, local)[:, 0] < 0.51
+        assert np.array_equal(group.entities, local[inside])
+
+
+def test_vtk_with_strings_and_a_newer_version(folder):
+    note = '<FieldData><Array type="String" Name="note" format="ascii">104 105 0</Array></FieldData><Piece'
+    text = write(folder / "a.vtu", rectangle()).read_text().replace('version="0.1"', 'version="2.2"')
+    assert groups(read(folder / "b.vtu", text.replace("<Piece", note))) == NUMBERED
+    for binary, note in [(False, b"hi"), (True, b"\xc2hi")]:
+        data = write(folder / f"{binary}.vtk", rectangle(), binary=binary).read_bytes()
+        data = data.replace(
+            b"POINTS", b"FIELD FieldData 1\nnote 1 1 string\n%s\nMETADATA\nINFORMATION 0\n\nPOINTS" % note
+        )
+        assert groups(read(folder / "b.vtk", data)) == NUMBERED
+
+
+def test_only_tags_become_regions(folder):
+    others = {
+        "temperature": [[1.0, 2.0, 3.0], [1.0, 2.0, 3.0, 4.0]],
+        "vtkOriginalCellIds": [[0, 1, 2], [3, 4, 5, 6]],
+        "gmsh:geometrical": [[1, 1, 1], [2, 2, 2, 2]],
+    }
+    assert read(folder / "a.vtu", rectangle(**others)).groups == ()
+    tags = rectangle().cell_data["material"]
+    assert groups(read(folder / "b.vtu", rectangle(**others, anything=tags))) == NUMBERED
+    assert groups(read(folder / "c.vtu", rectangle(level=[[1, 1, 1], [5, 6, 5, 6]], region=tags))) == NUMBERED
+
+
+def test_several_tag_arrays_do_not_merge(folder):
+    mesh = rectangle(material=[[0, 0, 0], [1, 1, 2, 2]], zone=[[0, 0, 0], [3, 3, 1, 1]])
+    assert groups(read(folder / "a.vtu", mesh)) == {
+        (2, None, "material=1"): WEST,
+        (2, 2, "material=2"): EAST,
+        (2, 3, "zone=3"): WEST,
+        (2, None, "zone=1"): EAST,
+    }
+
+
+def test_arrays_of_scikit_fem(folder):
+    arrays = {"skfem:s:east": [[0, 0, 1, 1]], "skfem:b:ends": [[0, 1, 2, 0]], "skfem:b:middle": [[0, 0, 0, 4]]}
+    domain = read(folder / "a.vtu", meshio.Mesh(POINTS, [("triangle", TRIANGLES)], cell_data=arrays))
+    assert groups(domain) == {(2, None, "east"): EAST, (1, None, "ends"): LEFT + RIGHT, (1, None, "middle"): MIDDLE}
+
+
+def test_medit_with_comments_and_vertex_references(folder):
+    text = """MeshVersionFormatted 1
+        Dimension
+        2
+        # Triangles follow the Vertices
+        Vertices 4  0 0 0  1E0 0 7  1 1 0  0 1 0
+        Corners 1  2
+        Quadrilaterals 1  1 2 3 4 0
+        Edges 2  1 2 0  2 3 5
+        End"""
+    expected = {(1, 0, None): [(0.5, 0)], (1, 5, None): [(1, 0.5)], (0, 7, None): [(1, 0)]}
+    assert groups(read(folder / "a.mesh", text)) == expected
+
+
+ASSEMBLY = """*Heading
+** A comment, *Node
+*Part, name=Plate
+*Include, input=nodes.inc
+*Element, type=DC2D3, elset=West
+ 11, 1, 2, 5
+ 12, 1, 4,
+     5
+*ELEMENT, TYPE=DC2D3
+ 13, 2, 3, 6
+ 14, 2, 6, 5
+*Elset, elset="East side", generate
+ 13, 14, 1
+*Elset, elset=Both
+ west, "East side"
+*End Part
+*Assembly, name=Assembly
+*Instance, name=Plate-1, part=Plate
+ 0., 1., 0.
+ 0., 1., 0., 0., 1., 1., -90.
+*End Instance
+*Node
+ 1, 9., 9., 9.
+*Elset, elset=West, instance=Plate-1
+ 11,
+*Elset, elset=_Right_S2, internal, instance=Plate-1
+ 13,
+*Surface, type=ELEMENT,
+ name=Right
+ _Right_S2, S2
+*Surface, name=Free
+ Plate-1.West,
+*Nset, nset=Left, instance=Plate-1
+ 1, 4
+*End Assembly
+"""
+
+
+def test_abaqus_assembly(folder):
+    # Stored so that the shift and the turn of the instance bring it to the usual place.
+    nodes = "".join(f"{k}, {1 - y}, {x:.1f}D0\n" for k, (x, y, _) in enumerate(POINTS, 1))
+    write(folder / "nodes.inc", "*Node\n" + nodes)
+    domain = read(folder / "a.inp", ASSEMBLY.replace("\n", "\r\n"))
+    assert measure(domain) == pytest.approx(2, rel=1e-13)
+    assert groups(domain) == {
+        (2, None, "Plate-1.West"): WEST,
+        (2, None, "West"): WEST[1:],
+        (2, None, "East side"): EAST,
+        (2, None, "Both"): WEST + EAST,
+        (1, None, "Right"): RIGHT,
+        (1, None, "Free"): [*LEFT, (0.5, 0), (0.5, 1)],
+        (1, None, "Left"): LEFT,
+        (0, None, "Left"): [(0, 0), (0, 1)],
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "corners", "faces"),
+    [
+        ("C3D4", ["000", "300", "030", "003"], ["110", "101", "111", "011"]),
+        ("C3D8R", ["000", "200", "220", "020", "002", "202", "222", "022"], ["110", "112", "101", "211", "121", "011"]),
+    ],
+)
+def test_abaqus_faces_of_solids(folder, kind, corners, faces):
+    text = "*NODE\n" + "".join(f"{k}, {', '.join(x)}\n" for k, x in enumerate(corners, 1))
+    text += f"*ELEMENT, TYPE={kind}\n1, {', '.join(map(str, range(1, len(corners) + 1)))}\n"
+    text += "".join(f"*SURFACE, NAME=F{k}\n1, S{k}\n" for k in range(1, len(faces) + 1))
+    expected = {(2, None, f"F{k}"): [tuple(map(int, x))] for k, x in enumerate(faces, 1)}
+    assert groups(read(folder / "a.inp", text)) == expected
+
+
+def test_groups_that_cannot_be_kept_are_reported(folder):
+    entities = [*ENTITIES[:2], (1, 1, [3], [[0, 6]]), *ENTITIES[2:]]
+    with pytest.warns(UserWarning, match=r"a\.msh: 1 elements of the group 3 \(dimension 1\) lie on no cell"):
+        assert groups(read(folder / "a.msh", gmsh_file("4.1", entities=entities))) == NAMED
+    with pytest.warns(UserWarning, match=r"no elements .*'left'.*Mesh\.SaveAll"):
+        assert read(folder / "b.msh", gmsh_file("2.2", entities=[(2, 2, [], TRIANGLES)])).groups == ()
+
+
+def test_solve_with_named_parts_and_regions(folder):
+    """Two conductors in series, at a time when the state is steady."""
+    names = {(1, 1): "left", (1, 2): "right", (2, 1): "west", (2, 2): "east"}
+    entities = [*ENTITIES[2:4], (2, 2, [1], TRIANGLES[:2]), (2, 3, [2], [[1, 2, 5, 4]])]
+    problem = fracdg.Problem(
+        read(folder / "a.msh", gmsh_file("4.1", entities=entities, names=names)),
+        alpha=1,
+        diffusivity={"west": 1.0, "east": 4.0},
+        boundary={"left": fracdg.Dirichlet(1.0), "right": fracdg.Flux(2.0)},
+    )
+    solution = fracdg.solve(problem, fracdg.TimeGrid.uniform(1e4, 8))
+    assert solution.probe([[0.5, 0.3], [1, 0.5], [2, 0.9]])[-1] == pytest.approx([2, 3, 3.5], rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "accuracy", "parts"),
+    [
+        ("annulus", np.pi * (1 - 1e-6), 1e-5, ["ring", "inner", "outer"]),
+        ("tablet", (24 + 4 * np.pi) * 1e-6, 1e-3, ["core", "coating", "surface"]),
+        ("pentagon", 0.625, 1e-13, ["pentagon", "wall"]),
+        ("polyhedron", 0.258, 1e-13, ["frustum", "wall"]),
+    ],
+)
+def test_example_meshes(name, size, accuracy, parts):
+    domain = fracdg.read_mesh(ROOT / "meshes" / f"{name}.msh")
+    assert measure(domain) == pytest.approx(size, rel=accuracy, abs=0)
+    assert [group.name for group in domain.groups] == parts
