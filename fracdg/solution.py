@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import os
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from fracdg import checks
 from fracdg.arrays import Array
+from fracdg.io.pictures.plot import plot_series
+from fracdg.io.series import write_series
 from fracdg.parallel import together, total
 from fracdg.problem import Problem
 from fracdg.spatial.fields import constant_field
@@ -61,6 +64,38 @@ class Solution:
             local = self._trajectory.functionals(np.arange(volumes.size), volumes[:, None], self._times(times), "times")
         return total(self._comm, local[:, 0])
 
+    def write(self, path: str | os.PathLike[str], times: ArrayLike | None = None) -> None:
+        """Save u as a time series for ParaView, by default at all kept times. Each rank writes its own part.
+
+        The suffix chooses the format: .xdmf (values at the mesh's nodes), or .bp or .pvd (u at its full degree).
+        An earlier result is replaced only when the new one is complete.
+        """
+        write_series(path, self._space, self._rising(times), self.at)
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        times: ArrayLike | None = None,
+        *,
+        kind: str | None = None,
+        title: str | None = None,
+        limits: tuple[float, float] | None = None,
+        through: ArrayLike | None = None,
+        backend: str = "auto",
+    ) -> Any:
+        """Draw u to a .png, .jpg, .pdf or .svg file, or animate it as a .gif. Rank 0 draws, and needs no screen.
+
+        Without a path, rank 0 gets the Matplotlib figure or the PyVista plotter, and the others None.
+
+        `kind` is "profiles" (the default) or the x-t "surface" in 1D, "field" in 2D, and "slices" in 3D, which
+        pass `through` a point, by default the centre. `times` default to a selection of the kept times; a still
+        picture in 2D or 3D has the last, or one panel for each that is given. `limits` are the ends of the scale
+        of u. `backend` is "pyvista", "matplotlib", or "auto" for PyVista in 2D and 3D wherever it can draw.
+        """
+        chosen = None if times is None else self._rising(times)
+        style = {"kind": kind, "title": title, "limits": limits, "through": through, "backend": backend}
+        return plot_series(self._space, self.times, self.at, path=path, times=chosen, **style)
+
     @cached_property
     def _geometry(self) -> Geometry:
         return Geometry(self.problem.mesh)
@@ -71,6 +106,13 @@ class Solution:
 
     def _times(self, times: Any) -> Array:
         return self.times if times is None else checks.time_list("times", times)
+
+    def _rising(self, times: Any) -> Array:
+        """Distinct times in order, all of which `at` can give. Collective."""
+        with together(self._comm):
+            chosen = np.unique(self._times(times))
+            self._trajectory.locate(chosen, "times")
+        return chosen
 
     def _points(self, points: Any) -> Array:
         x, dimension = checks.reals("points", points), self.problem.mesh.geometry.dim
