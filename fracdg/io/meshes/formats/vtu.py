@@ -62,7 +62,10 @@ def _parse(data: bytes) -> meshio.Mesh:
         copy = Path(folder, "mesh.vtu")
         copy.write_bytes(data)
         # meshio.read would exit on a bad file. This function raises, and prints only when it skips something.
-        return meshio.vtu.read(copy)
+        try:
+            return meshio.vtu.read(copy)
+        except meshio.ReadError as error:
+            raise ValueError(str(error) or "it is not valid XML, or its arrays do not fit together") from error
 
 
 def _cell_count(data: bytes) -> int:
