@@ -62,7 +62,7 @@ class Convergence:
                 columns.append([f"{name} published", *(f"{value:.2e}" for value in self.published[name])])
         return [list(row) for row in zip(*columns, strict=True)]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         header, *rows = self._table(2)
         widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
         rule = ["-" * (width - 1) + ":" for width in widths]

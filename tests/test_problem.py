@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from helpers import METHODS, ROOT, box, distance, rough, scattered
+from shapes import bent
 
 import fracdg
 from fracdg import Dirichlet, Flux, PointMass, Problem, Robin, Separable, TimeGrid
@@ -222,3 +223,11 @@ def test_the_energy_norm_is_that_of_the_operator():
 def test_bad_coefficients_and_conditions(arguments, message):
     with pytest.raises(ValueError, match=message):
         fracdg.solve(Problem(two_materials(box(2, 4)), 0.5, **arguments), GRID)
+
+
+def test_a_curved_surface_keeps_constants_and_integrals():
+    mesh = bent(2, 2, lambda x: [x[0], x[1], x[0] ** 2])
+    constant = fracdg.solve(Problem(mesh, 0.5, initial=3, boundary=Flux(0)), GRID)
+    np.testing.assert_allclose(constant.at(1).x.array, 3, rtol=1e-12)
+    integrals = fracdg.solve(Problem(mesh, 0.5, initial=rough, boundary=Flux(0)), GRID).integral()
+    np.testing.assert_allclose(integrals, integrals[0], rtol=1e-12)

@@ -51,7 +51,11 @@ class Embedding:
 def norm_rows(problem: Problem, fine: Computed, vectors: Array, energy: bool) -> Array:
     """Rows R such that, summed over the ranks, |R c|^2 is the squared norm of `vectors` (local, m) times c."""
     space = fine.function_space
-    matrix = stiffness_matrix(problem, space, fine.geometry, boundary_parts(problem)) if energy else mass_matrix(space)
+    matrix = (
+        stiffness_matrix(problem, space, fine.geometry, boundary_parts(problem))
+        if energy
+        else mass_matrix(space, fine.geometry)
+    )
     # The vectors may be all but dependent, and a Gram matrix of their own would lose half the digits.
     orthonormal, triangle = np.linalg.qr(vectors)
     gram = orthonormal.T @ (matrix.to_scipy(ghosted=True)[:, : len(vectors)] @ orthonormal)

@@ -21,9 +21,12 @@ from fracdg.spatial.patch import facet_patches
 Parts = list[tuple[str, Condition, Array]]
 
 
-def mass_matrix(space: fem.FunctionSpace) -> Any:
+def mass_matrix(space: fem.FunctionSpace, geometry: Geometry) -> Any:
     """A DOLFINx matrix with the share of this rank's cells. Collective."""
-    return fem.assemble_matrix(fem.form(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx))
+    points, weights = interior_rule(geometry.cell_type, 2 * space.ufl_element().degree + geometry.measure_degree)
+    weights = basix.cell.volume(geometry.cell_type) * weights
+    dx = ufl.dx(metadata={"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights})
+    return fem.assemble_matrix(fem.form(ufl.TrialFunction(space) * ufl.TestFunction(space) * dx))
 
 
 def stiffness_matrix(problem: Problem, space: fem.FunctionSpace, geometry: Geometry, parts: Parts) -> Any:

@@ -59,6 +59,8 @@ class Geometry:
         self.cell_type = self.element.cell_type
         self.dimension = mesh.topology.dim
         self.is_affine = self.cell_type in SIMPLICES and self.element.degree == 1
+        self.measure_degree = 0 if self.is_affine else self.dimension * self.element.degree
+        """What a quadrature rule needs beyond the degree of the integrand."""
         index_map = mesh.topology.index_map(self.dimension)
         self.owned_cells = np.arange(index_map.size_local, dtype=np.int32)
         self.cell_count = index_map.size_local + index_map.num_ghosts

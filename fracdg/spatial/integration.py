@@ -45,8 +45,9 @@ def local_load(space: fem.FunctionSpace, patches: list[Patch], field: Field, com
 
 
 def _fixed_rule(element: Any, patch: Patch, field: Field) -> Array:
-    curved = 0 if patch.geometry.is_affine else patch.dimension * patch.geometry.element.degree
-    points, weights = interior_rule(patch.shape, (field.degree or 0) + element.degree + curved)
+    # On curved cells no rule is exact, and only the mass matrix's own keeps a constant constant.
+    degree = max(field.degree or 0, 0 if patch.geometry.is_affine else element.degree) + element.degree
+    points, weights = interior_rule(patch.shape, degree + patch.geometry.measure_degree)
     points = patch.embed(points)
     basis = weights[:, None] * tabulate(element, points)
     moments = np.empty((len(patch.cells), element.dim))

@@ -57,7 +57,9 @@ class System:
         self.part_of_fixed = part_of[self.fixed]
         self.width, self.local_size = self.free.size, self._local.array.size
         self.size: int = self.comm.allreduce(self.width)
-        self._restrict(mass_matrix(self.space), stiffness_matrix(problem, self.space, self.geometry, self.parts))
+        self._restrict(
+            mass_matrix(self.space, self.geometry), stiffness_matrix(problem, self.space, self.geometry, self.parts)
+        )
         self._estimate_spectrum()
 
         leaks = any(isinstance(part, Robin) and not is_zero(part.coefficient) for _, part, _ in self.parts)
