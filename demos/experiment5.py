@@ -3,6 +3,8 @@
 from functools import cache
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import refine
 from studies import in_space, in_time, report, unit_box
@@ -32,7 +34,7 @@ def singular_face(mesh, alpha):
 def polytope(dimension, cells):
     """The mesh of the file, which has about 4 cells across, refined until it has about `cells`."""
     if cells < 6:
-        return fracdg.read_mesh(MESHES / {2: "pentagon.msh", 3: "polyhedron.msh"}[dimension]).mesh
+        return fracdg.read_mesh(MESHES / {2: "pentagon.msh", 3: "polyhedron.msh"}[dimension], MPI.COMM_WORLD).mesh
     coarse = polytope(dimension, cells // 2)
     coarse.topology.create_entities(1)
     return refine(coarse)[0]

@@ -1,0 +1,38 @@
+"""Every demo, as a user runs it."""
+
+import re
+
+import pytest
+from helpers import ROOT, finish, launch, run
+
+SMALL = ["--size", "small"]
+DEMOS = {
+    "experiment1": (SMALL, 8),
+    "experiment2": ([*SMALL, "--dimension", "2"], 12),
+    "experiment3": ([*SMALL, "--dimension", "2"], 12),
+    "experiment4": (SMALL, 40),
+    "experiment5": (SMALL, 18),
+    "tablet": ([], 4),
+}
+
+
+def test_no_demo_is_left_out():
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*DEMOS, "studies"}
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_a_demo_prints_the_same_under_mpirun(name, tmp_path):
+    arguments, files = DEMOS[name]
+    command = [f"demos/{name}.py", *arguments, "--out"]
+    alone = launch([*command, tmp_path / "alone"])
+    together, alone = run([*command, tmp_path / "together"], ranks=2), finish(alone)
+    assert alone.returncode == 0, alone.stderr
+
+    def numbers(text):
+        return [float(number) for number in re.findall(r"\d+\.?\d*(?:e[-+]\d+)?", text)]
+
+    assert numbers(together) and numbers(together) == pytest.approx(numbers(alone.stdout), rel=0.02, abs=1e-11)
+    for folder in ("alone", "together"):
+        assert len(list((tmp_path / folder).iterdir())) == files
+    if name == "tablet":
+        assert numbers(together)[2::3] == pytest.approx([0.8, 0.6], abs=0.02), "the tail falls like t^-alpha"
