@@ -32,9 +32,10 @@ if _TYPE_CHECKING:
     from fracdg.problem import Problem
     from fracdg.solution import Solution
     from fracdg.solving import solve
-    from fracdg.temporal.grid import TimeGrid
+    from fracdg.temporal.grid import Adaptive, TimeGrid
 
 __all__ = [
+    "Adaptive",
     "Convergence",
     "Dirichlet",
     "Domain",
@@ -65,7 +66,7 @@ _MODULES = {
     "problem": ["Problem"],
     "solution": ["Solution"],
     "solving": ["solve"],
-    "temporal.grid": ["TimeGrid"],
+    "temporal.grid": ["Adaptive", "TimeGrid"],
 }
 
 if not _TYPE_CHECKING:

@@ -38,7 +38,7 @@ class Separable:
     def __init__(self, space: SpaceData, time: Callable[[Array], ArrayLike] | float = 1.0) -> None:
         check_space_data("the space part of Separable", space)
         if callable(time) and not is_ufl(time):
-            _check_arguments("the time part of Separable", time, "t")
+            check_arguments("the time part of Separable", time, "t")
         else:
             time = checks.real("the time part of Separable", time)
         self._terms: tuple[tuple[SpaceData, Any], ...] = ((space, time),)
@@ -84,7 +84,7 @@ def check_space_data(name: str, data: SpaceData) -> None:
         for region, value in data.items():
             checks.real(f"{name}[{region!r}]", value)
     elif callable(data):
-        _check_arguments(name, data, "x")
+        check_arguments(name, data, "x")
     elif checks.is_number(data):
         checks.real(name, data)
     elif not isinstance(data, PointMass):
@@ -96,14 +96,14 @@ def check_space_data(name: str, data: SpaceData) -> None:
 
 def check_space_time_data(name: str, data: SpaceTimeData) -> None:
     if is_function(data):
-        _check_arguments(name, data, "x", "t", hint=" For data that is constant in time, write Separable(f).")
+        check_arguments(name, data, "x", "t", hint=" For data that is constant in time, write Separable(f).")
     elif checks.is_number(data) or is_ufl(data) or isinstance(data, Mapping | PointMass):
         check_space_data(name, data)
     elif not isinstance(data, Separable):
         raise TypeError(f"{name} must be a number, f(x, t) or a Separable, got {reprlib.repr(data)}")
 
 
-def _check_arguments(name: str, function: Callable[..., Any], *arguments: str, hint: str = "") -> None:
+def check_arguments(name: str, function: Callable[..., Any], *arguments: str, hint: str = "") -> None:
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):

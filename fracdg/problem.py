@@ -16,6 +16,7 @@ from fracdg.data import (
     PointMass,
     SpaceData,
     SpaceTimeData,
+    check_arguments,
     check_space_data,
     check_space_time_data,
     evaluate,
@@ -38,7 +39,7 @@ class Problem:
 
     `boundary` is one condition for the whole boundary, or {part: condition}, where a part is the name or the
     number of a group, or a marker f(x) -> bool. Parts that are left out have zero flux; where parts overlap,
-    the later one holds.
+    the later one holds. `reaction` is a function r(u) written in UFL.
     """
 
     def __init__(
@@ -51,13 +52,14 @@ class Problem:
         diffusivity: Any = 1.0,
         absorption: SpaceData = 0.0,
         boundary: Condition | Mapping[Part, Condition] = _ZERO_DIRICHLET,
+        reaction: Callable[[Any], Any] | None = None,
         form: str = "riemann-liouville",
         space_degree: int = 1,
     ) -> None:
         self.domain = domain if isinstance(domain, Domain) else Domain(domain)
         self.mesh = self.domain.mesh
         self.initial, self.source, self.boundary = initial, source, boundary
-        self.diffusivity, self.absorption = diffusivity, absorption
+        self.diffusivity, self.absorption, self.reaction = diffusivity, absorption, reaction
         with together(self.mesh.comm):
             check_scalar_types(PETSc.ScalarType, self.mesh.geometry.x.dtype)
             self.alpha = checks.real("alpha", alpha)
@@ -72,6 +74,10 @@ class Problem:
         check_space_data("initial", self.initial)
         check_space_time_data("source", self.source)
         check_space_data("absorption", self.absorption)
+        if self.reaction is not None:
+            if not is_function(self.reaction):
+                raise TypeError(f"reaction must be a function r(u) written in UFL, got {reprlib.repr(self.reaction)}")
+            check_arguments("reaction", self.reaction, "u")
         if is_function(self.diffusivity):
             check_space_data("diffusivity", self.diffusivity)
         elif not is_ufl(self.diffusivity):

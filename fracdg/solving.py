@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 
 from fracdg import checks
 from fracdg.arrays import Array
-from fracdg.methods.choice import METHODS, run_method
-from fracdg.methods.run import Run
+from fracdg.errors import SolverError
+from fracdg.methods.adaptive.control import Goal
+from fracdg.methods.choice import METHODS, run_on_grid, run_to_tolerance
+from fracdg.methods.run import Outcome, Run, StoppedError
 from fracdg.parallel import require_equal, shared_cores, together, total
 from fracdg.problem import Problem
 from fracdg.solution import Solution
@@ -23,20 +25,23 @@ from fracdg.spatial.loads import Loads
 from fracdg.spatial.solvers import check_options
 from fracdg.spatial.system import System
 from fracdg.stats import Stats
-from fracdg.temporal.grid import TimeGrid, TimeSpace
+from fracdg.temporal.grid import Adaptive, TimeGrid, TimeSpace
 from fracdg.temporal.kernel import Kernel
+
+HIGHEST_DEGREE = 12
 
 
 def solve(
     problem: Problem,
-    grid: TimeGrid,
+    grid: TimeGrid | Adaptive,
     *,
     method: str = "auto",
+    time_degree: int = 0,
     save: ArrayLike | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Solve the problem with piecewise constants in time. Collective.
+    """Solve the problem with polynomials of `time_degree` on each step of the grid, or to a tolerance. Collective.
 
     `method` is "modal", "fft" (uniform grids), "exponential", "direct", or "auto" for the fastest that applies;
     all give the same solution. `save` lists the times to keep, by default all steps. `petsc_options` override
@@ -47,30 +52,62 @@ def solve(
         raise TypeError(f"problem must be a fracdg.Problem, got {reprlib.repr(problem)}")
     comm = problem.mesh.comm
     with together(comm):
-        if not isinstance(grid, TimeGrid):
-            raise TypeError(f"grid must be a fracdg.TimeGrid, got {reprlib.repr(grid)}")
         if progress is not None and not isinstance(progress, bool | np.bool_):
             raise TypeError(f"progress must be True, False or None, got {reprlib.repr(progress)}")
-        space, options = TimeSpace(grid.points, 0), check_options(petsc_options)
-        if checks.choice("method", method, METHODS) == "fft" and not space.is_uniform:
-            raise ValueError("method='fft' needs a uniform grid; use 'exponential' or 'modal' on this one")
-        times, kept = _kept(space, save)
-    require_equal(comm, alpha=problem.alpha, grid=grid.points, method=method, save=times)
+        space, options = _checked_space(problem, grid, method, time_degree), check_options(petsc_options)
+        saved = None if save is None else np.unique(checks.time_list("save", save))
+        kept = space.holding(saved, "save")
+    times = saved if saved is not None else grid.times if isinstance(grid, Adaptive) else grid.points
+    tol = grid.tol if isinstance(grid, Adaptive) else 0.0
+    require_equal(
+        comm, alpha=problem.alpha, grid=space.points, tol=tol, method=method, time_degree=time_degree, save=times
+    )
 
     with ExitStack() as cleanup:
         cleanup.enter_context(shared_cores(comm))
-        system = System(problem, cleanup)
-        run = Run(system, Loads(system, space.points), Kernel(problem.alpha), options, progress)
-        outcome = run_method(run, method, space, kept)
-    seconds = float(total(comm, time.perf_counter() - started, MPI.MAX))
-    stats = Stats(outcome.method, system.size, space.steps, seconds=seconds, **asdict(run.work), **outcome.details)
-    return Solution(problem, system.space, outcome.trajectory, times, stats)
+        system, goal = System(problem, cleanup), Goal(space.points, tol, saved) if tol else None
+        loads = Loads(system, space.points if goal is None else goal.pilot.points)
+        run = Run(system, loads, Kernel(problem.alpha), options, progress)
+        try:
+            outcome = run_on_grid(run, method, space, kept) if goal is None else run_to_tolerance(run, method, goal)
+        except StoppedError as stop:
+            is_early = stop.time < space.end
+            failure = SolverError(f"{stop}; the solution reached t = {stop.time:.9g}" if is_early else str(stop))
+            times = np.union1d(times[times < stop.time], [stop.time]) if is_early else times
+            failure.time, failure.solution = float(stop.time), _solution(run, stop.outcome, times, started)
+            raise failure from None
+        return _solution(run, outcome, times, started)
 
 
-def _kept(space: TimeSpace, save: ArrayLike | None) -> tuple[Array, Array]:
-    """The times to keep, and the steps that hold them."""
-    if save is None:
-        return space.points, np.arange(space.steps)
-    times = np.unique(checks.time_list("save", save))
-    steps = np.unique(space.locate(times, "save")[0])
-    return times, steps[steps >= 0]
+def _checked_space(problem: Problem, grid: Any, method: str, time_degree: int) -> TimeSpace:
+    """The steps of a grid, or the stretches between the times of `Adaptive`."""
+    degree = checks.integer("time_degree", time_degree, 0, HIGHEST_DEGREE)
+    if checks.choice("method", method, METHODS) == "modal" and problem.reaction is not None:
+        raise ValueError("method='modal' needs a linear problem; with a reaction use 'exponential' or 'auto'")
+    if isinstance(grid, Adaptive):
+        if degree:
+            raise ValueError(f"Adaptive chooses the degrees itself, so time_degree must be left out, got {degree}")
+        space = TimeSpace(np.union1d(0, grid.times), 0)
+    elif isinstance(grid, TimeGrid):
+        space = TimeSpace(grid.points, degree)
+    else:
+        raise TypeError(f"grid must be a fracdg.TimeGrid or fracdg.Adaptive, got {reprlib.repr(grid)}")
+    if method == "fft" and (isinstance(grid, Adaptive) or not space.is_uniform):
+        raise ValueError(f"method='fft' needs a uniform grid, got {grid}; use 'exponential' or 'modal'")
+    return space
+
+
+def _solution(run: Run, outcome: Outcome, times: Array, started: float) -> Solution:
+    system, space = run.system, outcome.trajectory.space
+    stats = Stats(
+        outcome.method,
+        system.size,
+        space.steps,
+        int((space.degrees + 1).sum()),
+        TimeGrid(space.points),
+        tuple(space.degrees.tolist()),
+        seconds=float(total(system.comm, time.perf_counter() - started, MPI.MAX)),
+        **asdict(run.work),
+        **outcome.details,
+    )
+    return Solution(system.problem, system.space, outcome.trajectory, times, stats)

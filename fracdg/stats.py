@@ -1,8 +1,10 @@
 """What a run did."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
+
+from fracdg.temporal.grid import TimeGrid
 
 
 @dataclass(frozen=True)
@@ -13,6 +15,11 @@ class Stats(Mapping[str, Any]):
     unknowns: int
     """In space, without the prescribed ones."""
     steps: int
+    time_unknowns: int
+    """The coefficients of all steps together."""
+    grid: TimeGrid
+    degrees: tuple[int, ...] = field(repr=False)
+    """Of each step."""
     solves: int
     """Sparse linear solves."""
     iterations: int
@@ -22,7 +29,8 @@ class Stats(Mapping[str, Any]):
     basis_size: int | None = None
     exponentials: int | None = None
     error_estimate: float | None = None
-    """The distance from the exact history sum, relative to the largest L2 norm of the solution."""
+    """Relative to the largest L2 norm of the solution: on a given grid the distance from the plain history sum, and
+    with `Adaptive` the whole error in time."""
 
     def __getitem__(self, name: str) -> Any:
         if name not in list(self):
@@ -30,7 +38,7 @@ class Stats(Mapping[str, Any]):
         return getattr(self, name)
 
     def __iter__(self) -> Iterator[str]:
-        return (field.name for field in fields(self))
+        return (entry.name for entry in fields(self))
 
     def __len__(self) -> int:
         return len(fields(self))

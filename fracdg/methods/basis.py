@@ -77,6 +77,10 @@ class Basis:
         self.mass, self._stiffness = _bordered(self.mass, mass), _bordered(self._stiffness, stiffness)
         self._loads = np.vstack([self._loads, total(system.comm, self._load_vectors @ vector)])
 
+    def project(self, vector: Array) -> Array:
+        """Its L2 products with the basis."""
+        return total(self.system.comm, self.vectors @ self.system.mass(vector))
+
     def modes(self) -> Modes:
         return on_first_rank(self.system.comm, self._diagonalise)
 

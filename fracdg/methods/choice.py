@@ -1,8 +1,11 @@
 """Which method runs."""
 
 import warnings
+from collections.abc import Callable
 
 from fracdg.arrays import Array
+from fracdg.methods.adaptive.control import Goal, meet
+from fracdg.methods.adaptive.models import FullModel, ReducedModel
 from fracdg.methods.krylov import BasisTooLargeError
 from fracdg.methods.modal import Modal, expected_basis_size
 from fracdg.methods.run import Outcome, Run
@@ -14,22 +17,48 @@ METHODS = ("auto", "modal", *HISTORIES)
 _LONGEST_DIRECT = 256  # up to this many unknowns in time, the plain sum is the cheapest history
 
 
-def run_method(run: Run, method: str, space: TimeSpace, kept: Array) -> Outcome:
+def run_on_grid(run: Run, method: str, space: TimeSpace, kept: Array) -> Outcome:
     """Collective."""
+    if method == "auto" and _has_few_steps(run, space):
+        method = "direct"
+    cheapest = "direct" if space.steps * space.size <= _LONGEST_DIRECT else "exponential"
+    return _modal_or_stepping(
+        run,
+        method,
+        cheapest,
+        lambda: Modal(run).solve(space, kept),
+        lambda name: March(run, name, space, kept).finish(),
+    )
+
+
+def run_to_tolerance(run: Run, method: str, goal: Goal) -> Outcome:
+    """Collective."""
+    return _modal_or_stepping(
+        run,
+        method,
+        "exponential",
+        lambda: meet(goal, ReducedModel(run, goal)),
+        lambda name: meet(goal, FullModel(run, goal, name)),
+    )
+
+
+def _modal_or_stepping(
+    run: Run, method: str, cheapest: str, modal: Callable[[], Outcome], stepping: Callable[[str], Outcome]
+) -> Outcome:
     if method in HISTORIES:
-        return March(run, method, space, kept).finish()
-    obstacle = None
+        return stepping(method)
+    if run.system.problem.reaction is not None:
+        return stepping(cheapest)
     if run.loads.streamed:
         obstacle = f"{run.loads.streamed[0].name} is no short sum of products in space and time"
-    elif method == "modal" or not _has_few_steps(run, space):
+    else:
         try:
-            return Modal(run).solve(space, kept)
+            return modal()
         except BasisTooLargeError:
             obstacle = "its basis does not converge"
-    stepping = "direct" if space.steps * space.size <= _LONGEST_DIRECT else "exponential"
     if method == "modal":
-        warnings.warn(f"method='modal' does not apply, since {obstacle}; using {stepping!r}", stacklevel=3)
-    return March(run, stepping, space, kept).finish()
+        warnings.warn(f"method='modal' does not apply, since {obstacle}; using {cheapest!r}", stacklevel=4)
+    return stepping(cheapest)
 
 
 def _has_few_steps(run: Run, space: TimeSpace) -> bool:

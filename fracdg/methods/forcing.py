@@ -56,20 +56,23 @@ class Forcing:
         return series, boundary
 
 
-def variation(space: TimeSpace, series: Array, lags: Array) -> Array:
+def variation(space: TimeSpace, series: Array, lags: Array, targets: Array | None) -> Array:
     """How much the series change within each lag: matrices W (lags, loads, loads) whose columns span the changes.
 
-    The series start from zero, and a step says nothing about lags that are shorter than itself.
+    The series start from zero, and a step says nothing about lags that are shorter than itself. If only the
+    times `targets` matter, a fast change counts the less, the longer it has to fade before the next of them.
     """
     places = np.append(gauss(space.degree)[0] if space.degree else [], 1)
     times = (space.points[:-1, None] + space.lengths[:, None] * places).ravel()
     values = (legendre(places, space.degree) @ series).reshape(times.size, -1)
     padded, lengths = np.vstack([np.zeros(values.shape[1]), values]), np.repeat(space.lengths, places.size)
     distinct, which = np.unique(np.maximum(lags, space.lengths.min()), return_inverse=True)
+    waits = 0 * times if targets is None else targets[np.searchsorted(targets[:-1], times * (1 - 1e-15))] - times
     matrices = []
     for lag in distinct:
         short = np.flatnonzero((lengths <= 2 * lag) | (np.arange(times.size) < places.size))
         changes = values[short] - padded[np.minimum(np.searchsorted(times, times[short] - lag, "right"), short)]
+        changes *= np.exp(-np.minimum(0.01 * np.maximum(waits[short], 0) / lag, 50))[:, None]
         scaled = changes / max(np.abs(changes).max(initial=0), np.finfo(float).tiny)
         directions = np.linalg.eigh(scaled.T @ scaled)[1]
         matrices.append(directions * np.abs(changes @ directions).max(axis=0))

@@ -37,10 +37,11 @@ class KrylovBasis(Basis):
         super().__init__(run.system, forcing.vectors)
         self._run, self._random = run, np.random.default_rng(0)
         self._solvers: dict[float, ShiftedSolver] = {}
+        self._poles = np.zeros(0)
         self._is_started = False
 
-    def aim(self, space: TimeSpace, series: Array) -> None:
-        """Choose the frequencies, their weights and the poles for this grid and these time series."""
+    def aim(self, space: TimeSpace, series: Array, targets: Array | None) -> None:
+        """Choose the frequencies, their weights and the poles for these time series. See `variation`."""
         system, alpha = self.system, self._run.kernel.alpha
         slowest = (0.5 / space.end) ** alpha
         fastest = (2 * space.size**2 / space.lengths.min()) ** alpha
@@ -48,18 +49,29 @@ class KrylovBasis(Basis):
         sizes = np.geomspace(slowest, fastest, 4 + min(math.ceil(math.log2(fastest / slowest)), 200))
         self._frequencies = sizes * np.exp(0.5j * np.pi * alpha)
         lags = np.exp(np.minimum(-np.log(sizes) / alpha, math.log(space.end)))
-        self._weights = on_first_rank(system.comm, lambda: variation(space, series, lags))
+        self._weights = on_first_rank(system.comm, lambda: variation(space, series, lags, targets))
 
-        # Below the lowest eigenvalue all poles act alike.
-        low, high = slowest + system.lowest, fastest + system.lowest
-        ratio = _BAND_OF_FACTOR if is_factored(system) and system.geometry.dimension > 1 else _BAND_OF_ITERATION
-        count = max(1, math.ceil(math.log(high / low) / math.log(ratio)))
-        poles = np.geomspace(low, high, 2 * count + 1)[1::2]
-        self._band_of = np.abs(np.log((sizes + system.lowest)[:, None] / poles)).argmin(axis=1)
-        self._poles = np.maximum(poles - system.lowest, slowest)
-        self._errors = np.where(np.bincount(self._band_of, minlength=count) > 0, np.inf, 0)
+        # A frequency whose loads are this small needs no pole, whatever the response to them.
+        bounds = 4 * np.linalg.norm(self._weights, axis=(1, 2))
+        relevant = sizes[bounds >= 1e-10 * bounds.max()]
+        self._extend_ladder(slowest, relevant.max(initial=slowest))
+        self._band_of = np.abs(np.log((sizes + system.lowest)[:, None] / (self._poles + system.lowest))).argmin(axis=1)
+        self._errors = np.zeros(self._poles.size)
+        np.maximum.at(self._errors, self._band_of, bounds)
         if not self._is_started:
             self._start()
+
+    def _extend_ladder(self, slowest: float, fastest: float) -> None:
+        """Poles that are in use stay, since they may have a factorisation."""
+        system = self.system
+        ratio = _BAND_OF_FACTOR if is_factored(system) and system.geometry.dimension > 1 else _BAND_OF_ITERATION
+        # Below the lowest eigenvalue all poles act alike.
+        low, high = slowest + system.lowest, fastest + system.lowest
+        if self._poles.size:
+            low = (self._poles[-1] + system.lowest) * math.sqrt(ratio)
+        count = max(math.ceil(math.log(high / low) / math.log(ratio) - 0.1), int(not self._poles.size))
+        poles = np.geomspace(low, high, 2 * count + 1)[1::2]
+        self._poles = np.append(self._poles, np.maximum(poles - system.lowest, slowest))
 
     def _start(self) -> None:
         """The first vectors make the response exact for the shortest times."""

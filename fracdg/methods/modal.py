@@ -40,23 +40,23 @@ class Modal:
         series, boundary_series = self.forcing.series(space)
         modes, error = self.fit(space, series)
         values = self.evolve(space, modes, series)
-        largest = _largest_norm(values)
-        if isinstance(self.basis, KrylovBasis):
-            if error > 2 * self.tolerance * largest:
-                # The loads cancel, so the solution is smaller than the response to each of them suggested.
-                modes, error = self.basis.grow(self.tolerance, max(largest, 1e3 * error))
-                values = self.evolve(space, modes, series)
-            self.basis.release()
-        details = {"basis_size": self.basis.size, "error_estimate": error / largest if largest else 0.0}
-        coefficients = np.concatenate([values[kept] @ modes.coordinates.T, boundary_series[kept]], axis=2)
-        return Outcome("modal", self._trajectory(space, kept, coefficients), details)
+        largest = float(np.linalg.norm(values.sum(axis=1), axis=1).max())
+        if isinstance(self.basis, KrylovBasis) and error > 2 * self.tolerance * largest:
+            # The loads cancel, so the solution is smaller than the response to each of them suggested.
+            modes, error = self.basis.grow(self.tolerance, max(largest, 1e3 * error))
+            values = self.evolve(space, modes, series)
+        return self.outcome(
+            space, kept, values @ modes.coordinates.T, boundary_series, error / largest if largest else 0.0
+        )
 
-    def fit(self, space: TimeSpace, series: Array) -> tuple[Modes, float]:
-        """Modes that are good for these time series, and the estimated L2 error that they leave."""
+    def fit(
+        self, space: TimeSpace, series: Array, targets: Array | None = None, scale: float | None = None
+    ) -> tuple[Modes, float]:
+        """Modes that are good for these time series, at all times or at `targets`, and their estimated L2 error."""
         if not isinstance(self.basis, KrylovBasis):
             return self.basis.modes(), 0.0
-        self.basis.aim(space, series)
-        return self.basis.grow(self.tolerance)
+        self.basis.aim(space, series, targets)
+        return self.basis.grow(self.tolerance, scale)
 
     def evolve(self, space: TimeSpace, modes: Modes, series: Array) -> Array:
         """The modes' coefficients (steps, size, modes). Each rank solves for a share of them."""
@@ -70,13 +70,16 @@ class Modal:
             raise SolverError("the solution overflows")
         return values
 
-    def _trajectory(self, space: TimeSpace, kept: Array, coefficients: Array) -> Trajectory:
+    def outcome(
+        self, space: TimeSpace, kept: Array, coordinates: Array, boundary_series: Array, error: float
+    ) -> Outcome:
+        """From the `coordinates` (steps, size, basis vectors) of the solution."""
+        if isinstance(self.basis, KrylovBasis):
+            self.basis.release()
         system, shapes = self.run.system, self.forcing.boundary_shapes
         basis = np.empty((self.basis.size + len(shapes), system.local_size))
         system.spread(self.basis.vectors, out=basis[: self.basis.size])
         system.spread(np.zeros((len(shapes), system.width)), shapes, out=basis[self.basis.size :])
-        return Trajectory(space, kept, coefficients, basis, system.spread(*self.run.start))
-
-
-def _largest_norm(values: Array) -> float:
-    return float(np.linalg.norm(values.sum(axis=1), axis=1).max())
+        coefficients = np.concatenate([coordinates[kept], boundary_series[kept]], axis=2)
+        trajectory = Trajectory(space, kept, coefficients, basis, system.spread(*self.run.start))
+        return Outcome("modal", trajectory, {"basis_size": self.basis.size, "error_estimate": error})

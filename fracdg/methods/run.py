@@ -11,6 +11,7 @@ import numpy as np
 from fracdg.arrays import Array
 from fracdg.progress import Advance, progress_bar
 from fracdg.spatial.loads import Loads
+from fracdg.spatial.reaction import Reaction
 from fracdg.spatial.solvers import ShiftedSolver, Work
 from fracdg.spatial.system import System
 from fracdg.temporal.kernel import Kernel
@@ -33,6 +34,11 @@ class Run:
         return progress_bar(self.system.comm, self.progress, label, total, unit)
 
     @cached_property
+    def reaction(self) -> Reaction | None:
+        rate = self.system.problem.reaction
+        return None if rate is None or not self.system.size else Reaction(self.system, rate)
+
+    @cached_property
     def start(self) -> tuple[Array, Array]:
         """The L2 projection of the initial value that has the boundary values of t = 0, and those values."""
         system, boundary_values = self.system, np.zeros(self.system.fixed.size)
@@ -52,3 +58,11 @@ class Outcome:
     trajectory: Trajectory
     details: Mapping[str, Any]
     """Fields of `Stats` that only this method knows."""
+
+
+class StoppedError(Exception):
+    """A run failed on its way. `outcome` holds the solution up to `time`."""
+
+    def __init__(self, reason: str, time: float, outcome: Outcome) -> None:
+        super().__init__(reason)
+        self.time, self.outcome = time, outcome

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracdg.arrays import Array
+from fracdg.methods.newton import Newton
 from fracdg.methods.run import Run
+from fracdg.spatial.blocks import BlockSolver
 from fracdg.spatial.loads import Drive
 from fracdg.temporal.kernel import INTEGRAL
+from fracdg.temporal.projection import lower_degree, padded
 
 
 @dataclass
@@ -19,8 +22,7 @@ class StepLoad:
     boundary: Array | None = None
 
     def add(self, drive: Drive, coefficients: Array) -> None:
-        earlier, vectors = getattr(self, drive.channel), drive.expand(coefficients)
-        setattr(self, drive.channel, vectors if earlier is None else earlier + vectors)
+        setattr(self, drive.channel, _sum(getattr(self, drive.channel), drive.expand(coefficients)))
 
 
 @dataclass(frozen=True)
@@ -34,30 +36,47 @@ class StepResult:
 
 
 class Stepper:
-    """Solves M U + W (K U - H) = known + R I F, where W is the step's own block of R I^alpha. Collective."""
+    """Solves M U + W (K U - H) = known + R I F, where W is the step's own block of R I^alpha. Collective.
+
+    `solves` is how many steps are expected with one length.
+    """
 
     def __init__(self, run: Run, solves: int) -> None:
-        self.system, self.kernel = run.system, run.kernel
+        self.run, self.system = run, run.system
         self.solver = run.solver(solves)
+        self._blocks = BlockSolver(self.solver)
 
-    def step(self, length: float, known: Array, load: StepLoad, guess: Array) -> StepResult:
-        """`known` has shape (size, width), and is overwritten."""
-        degree, memory = len(known) - 1, load.memory
-        block = self.kernel.own_block(length, degree)
+    def step(self, length: float, degree: int, known: Array, load: StepLoad, guess: Array) -> StepResult:
+        """`known` (size, width) is overwritten, and `guess` has shape (width,). The `degree` may be below size - 1."""
+        system, reaction, size = self.system, self.run.reaction, len(known)
+        blocks = {"memory": self.run.kernel.own_block(length, size - 1), "rate": INTEGRAL.own_block(length, size - 1)}
+        loads = {"memory": load.memory, "rate": load.rate}
         if load.boundary is not None:
-            by_mass, by_stiffness = self.system.couple(load.boundary)
+            by_mass, by_stiffness = system.couple(load.boundary)
             known -= by_mass
-            memory = -by_stiffness if memory is None else memory - by_stiffness
-        if load.rate is not None:
-            known += INTEGRAL.own_block(length, degree) @ load.rate
-        if memory is not None:
-            known += block @ memory
-        values = self.solver.solve(block[0, 0], known[0], guess)[None]
-        self.system.conserve(values, known)
-        outflow = self.system.outflow(values)
-        if memory is not None:
-            outflow -= memory
-        return StepResult(values, outflow, None if load.rate is None else length * load.rate[0])
+            loads["memory"] = _sum(load.memory, -by_stiffness)
+        for channel, coefficients in loads.items():
+            if coefficients is not None:
+                known += blocks[channel] @ coefficients
+
+        right, start = lower_degree(known, degree), padded(guess[None], degree + 1)
+        block = lower_degree(blocks["memory"], degree)[:, : degree + 1]
+        if reaction is None:
+            values = self._blocks.solve(block, right, start)
+            system.conserve(values, right)
+        else:
+            channel = self.run.loads.source_channel
+            integral = lower_degree(blocks[channel], degree)[:, : degree + 1]
+            values, reacted = Newton(self._blocks, reaction, block, integral, right, load.boundary).solve(start)
+            loads[channel] = _sum(loads[channel], padded(reacted, size))
+        outflow = padded(system.outflow(values), size)
+        if loads["memory"] is not None:
+            outflow -= loads["memory"]
+        return StepResult(padded(values, size), outflow, None if loads["rate"] is None else length * loads["rate"][0])
+
+
+def _sum(earlier: Array | None, more: Array) -> Array:
+    return more if earlier is None else earlier + more
 
 
 class Predictor:

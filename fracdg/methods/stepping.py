@@ -5,8 +5,10 @@ import numpy as np
 from fracdg import memory
 from fracdg.arrays import Array
 from fracdg.errors import SolverError
-from fracdg.methods.run import Outcome, Run
+from fracdg.methods.run import Outcome, Run, StoppedError
 from fracdg.methods.step import Predictor, StepLoad, Stepper
+from fracdg.parallel import total
+from fracdg.spatial.blocks import RESTART
 from fracdg.temporal.grid import TimeSpace
 from fracdg.temporal.history import DirectHistory, ExponentialHistory, FFTHistory, History
 from fracdg.trajectory import Trajectory
@@ -24,7 +26,8 @@ def require_memory(run: Run, method: str, space: TimeSpace, kept: Array) -> None
     ways_out += [
         "use method='exponential' or 'modal'" if method != "exponential" else "use method='modal' or more nodes"
     ]
-    floats = history + results + 4 * _WINDOW * system.width
+    scratch = 4 * _WINDOW + 2 * RESTART * space.size * (space.degree > 0 or system.problem.reaction is not None)
+    floats = history + results + scratch * system.width
     memory.require(system.comm, floats, f"method={method!r}", f"To make it fit, {', and '.join(ways_out)}.")
 
 
@@ -37,7 +40,7 @@ class March:
         system, window = run.system, max(4, _WINDOW // space.size)
         self.history = HISTORIES[method](run.kernel, space, system.width, window)
         self._factored = [(drive, drive.coefficients(space.points, space.degree)) for drive in run.loads.factored]
-        self._predictor = Predictor(run.start[0], is_smooth=space.degree == 0)
+        self._predictor = Predictor(run.start[0], is_smooth=space.degree == 0 and run.reaction is None)
         self.done = 0
         self._supplied = run.loads.initial.copy()
         self._outflows = np.zeros((window, space.size, system.width))
@@ -45,22 +48,30 @@ class March:
         self._rows = dict(zip(kept.tolist(), range(kept.size), strict=True))
 
     def finish(self) -> Outcome:
-        stepper = Stepper(self.run, self.space.steps)
+        is_plain = self.space.degree == 0 and self.run.reaction is None
+        stepper = Stepper(self.run, self.space.steps * (1 if is_plain else 10 * self.space.size))
         with stepper.solver, self.run.bar(self.method, self.space.steps) as advance:
             for window in self.history.windows():
                 past, near = self.history.past(window), self.history.near(window)
                 for index in range(len(window)):
-                    self._step(stepper, past[index], near[index, :, : index * self.space.size])
+                    try:
+                        with np.errstate(over="ignore", invalid="ignore"):
+                            self._step(stepper, past[index], near[index, :, : index * self.space.size])
+                    except SolverError as error:
+                        raise StoppedError(str(error), self.space.points[self.done], self._outcome()) from error
                     advance(1)
-                self._check_finite(self._outflows[len(window) - 1])
                 self.history.absorb(window, self._outflows[: len(window)])
-        return self.outcome()
+        return self._outcome()
 
-    def outcome(self) -> Outcome:
-        """The steps that are done."""
-        count = int(np.searchsorted(self.kept, self.done))
-        initial = self.run.system.spread(*self.run.start)
-        trajectory = Trajectory(self.space, self.kept[:count], self._results[:count], None, initial)
+    def _outcome(self) -> Outcome:
+        """The steps that are done. A run that was cut short keeps its last step too."""
+        system, space, count = self.run.system, self.space, int(np.searchsorted(self.kept, self.done))
+        kept, results = self.kept[:count], self._results[:count]
+        if 0 < self.done < space.steps:
+            space = TimeSpace(space.points[: self.done + 1], space.degrees[: self.done])
+            if self.done - 1 not in kept:
+                kept, results = np.append(kept, self.done - 1), np.concatenate([results, [system.spread(*self._last)]])
+        trajectory = Trajectory(space, kept, results[:, : space.size], None, system.spread(*self.run.start))
         if isinstance(self.history, ExponentialHistory):
             details = {"exponentials": self.history.rates.size, "error_estimate": self.history.TOLERANCE}
             return Outcome(self.method, trajectory, details)
@@ -72,7 +83,11 @@ class March:
         known = np.negative(past, out=past)
         known[0] += self._supplied
         load = self._load(step)
-        result = stepper.step(self.space.lengths[step], known, load, self._predictor.guess(step))
+        degree = int(self.space.degrees[step])
+        result = stepper.step(self.space.lengths[step], degree, known, load, self._predictor.guess(step))
+        if not np.isfinite(total(system.comm, float(np.vdot(result.values, result.values)))):
+            raise SolverError("the solution overflows")
+        self._last = result.values, load.boundary
         self._outflows[index] = result.outflow
         if result.supplied is not None:
             self._supplied += result.supplied
@@ -88,7 +103,3 @@ class March:
         for drive in self.run.loads.streamed:
             load.add(drive, drive.coefficients(self.space.points[step : step + 2], self.space.degree)[0])
         return load
-
-    def _check_finite(self, values: Array) -> None:
-        if not self.run.system.comm.allreduce(bool(np.isfinite(values).all()), min):
-            raise SolverError(f"the solution overflows before t = {self.space.points[self.done]:.6g}")

@@ -79,10 +79,10 @@ def line_moments(
         narrowest = np.maximum(_NARROWEST * np.abs(panels.upper), _DEEPEST * length[panels.interval])
         for index in np.flatnonzero(refine & (panels.upper - panels.lower <= narrowest)):
             owner = panels.interval[index]
-            peak, integral = _power_law(f, panels[index : index + 1], lower.min(), upper.max(), name, variable)
-            missing = np.where(np.isnan(integral), 0, integral / length[owner] - value[index, 0])
-            place = np.clip((peak - lower[owner]) / length[owner], 0, 1)
-            value[index] += np.outer(legendre(place, degree), missing)
+            x, masses = _power_law(f, panels[index : index + 1], lower.min(), upper.max(), name, variable)
+            polynomials = legendre(np.clip((x - lower[owner]) / length[owner], 0, 1), degree)
+            fitted = np.einsum("nk,nkj->jk", masses, polynomials) / length[owner]
+            value[index] = np.where(np.isfinite(fitted).all(axis=0), fitted, value[index])
             refine[index] = False
 
         points = points if costly else 10 + degree // 2
@@ -125,7 +125,9 @@ def _apply_rules(
     value = np.einsum("npj,npk->njk", legendre(place, degree) * (share * weights)[..., None], values)
     null_rules = np.concatenate([weights, -check_weights]) * legendre(nodes, 1).T
     disagreement = np.abs(np.tensordot(null_rules, samples, (1, 1))).max(axis=0)
-    rounding = (2 * _EPS * np.abs(panels.upper) / width)[:, None] * np.abs(np.diff(values, axis=1)).sum(axis=1)
+    # The narrowest panels get no allowance, which could hide a pole at their end.
+    grain = np.where(width > _NARROWEST * np.abs(panels.upper), 2 * _EPS * np.abs(panels.upper) / width, 0)
+    rounding = grain[:, None] * np.abs(np.diff(values, axis=1)).sum(axis=1)
     mass = share * np.tensordot(weights, np.abs(values), (0, 1))
     return value, mass, share * np.maximum(disagreement - rounding, 0)
 
@@ -143,8 +145,11 @@ def _without_poles(samples: Array, x: Array, complaint: str) -> Array:
 
 def _power_law(
     f: LineIntegrand, panel: _Panels, start: float, end: float, name: str, variable: str
-) -> tuple[float, Array]:
-    """The peak c of f near one panel, and the panel's integral of a fitted a |x - c|^p, or NaN if none fits."""
+) -> tuple[Array, Array]:
+    """Points and masses (n, k) that integrate a |x - c|^p over one panel, fitted at the peak c of f.
+
+    On a side of the peak where no power fits, they are a Gauss rule.
+    """
 
     def sample(x: Array) -> Array:
         return f(x, np.repeat(panel.interval, x.size))
@@ -156,7 +161,8 @@ def _power_law(
         best = int(np.nan_to_num(np.abs(sample(x)), nan=0).max(axis=1).argmax())
         left, peak, right = x[max(best - 1, 0)], x[best], x[min(best + 1, 16)]
 
-    integral = np.zeros(1)
+    points, masses = [], []
+    nodes, weights = gauss(16)
     with np.errstate(all="ignore"):
         for side, near, far in ((1, max(lower, peak), upper), (-1, min(upper, peak), lower)):
             if side * (far - near) <= 0:
@@ -164,11 +170,14 @@ def _power_law(
             x = peak + (far - peak) * np.array([1, 1 / 2, 1 / 4])
             distance, values = np.abs(x - peak), sample(x)
             power, again = np.log(values[1:] / values[:-1]) / np.log(distance[1:] / distance[:-1])[:, None]
-            power = np.where(np.isfinite(power) & (np.abs(power - again) <= 0.1 * np.abs(power)), power, 0)
+            power = np.where(np.isfinite(power) & (np.abs(power - again) <= 0.02 * np.abs(power)), power, 0)
             if (power < STRONGEST_EXPONENT).any():
                 raise ValueError(
                     f"{name} is not integrable: it grows like distance^{power.min():.3g} near {variable} = {peak:.6g}"
                 )
-            covered = 1 - (abs(near - peak) / distance[0]) ** (1 + power)
-            integral = integral + values[0] * distance[0] * covered / (1 + power)
-    return peak, np.where(np.isfinite(integral), integral, np.nan)
+            # The mass is spread evenly in distance^(1 + power).
+            skipped = (abs(near - peak) / distance[0]) ** (1 + power)
+            points.append(peak + (far - peak) * (skipped + (1 - skipped) * nodes[:, None]) ** (1 / (1 + power)))
+            heights = np.where(power == 0, sample(near + (far - near) * nodes), values[0])
+            masses.append(heights * distance[0] * (1 - skipped) / (1 + power) * weights[:, None])
+    return np.concatenate(points), np.concatenate(masses)

@@ -90,12 +90,12 @@ class ShiftedSolver:
         self._is_hard |= iterations > _TOO_MANY_ITERATIONS
         return self._x.array_r.copy()
 
-    def prepared_weight(self, weight: float) -> float:
-        """A weight near this one for which solves are cheapest: that of the preconditioner, renewed if need be."""
-        if not self._staleness(weight) <= 2:
+    def cheapest_near(self, weight: float, ratio: float) -> float:
+        """For use as a preconditioner: the weight of the present factorisation, renewed if it is off by `ratio`."""
+        if not self._staleness(weight) <= ratio:
             self._weight = self._prepared_weight = math.nan
             self._prepare(weight)
-        return self._prepared_weight if self._is_exact else weight
+        return self._prepared_weight
 
     def _staleness(self, weight: float) -> float:
         ratio = (1 + weight * self.system.highest) / (1 + self._prepared_weight * self.system.highest)

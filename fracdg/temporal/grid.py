@@ -45,8 +45,36 @@ class TimeGrid:
             raise ValueError(f"grading = {grading:g} makes the first of {steps} steps underflow; use a lower grading")
         return cls(end * (np.arange(steps + 1) / steps) ** grading)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TimeGrid) and np.array_equal(self.points, other.points)
+
+    def __hash__(self) -> int:
+        return hash(self.points.tobytes())
+
     def __repr__(self) -> str:
         return f"<TimeGrid of {self.points.size - 1} steps up to {self.points[-1]:g}>"
+
+
+class Adaptive:
+    """In place of a grid: steps and degrees are chosen to meet a tolerance.
+
+    At each of the `times`, the L2 norm of the error in time is at most `tol` times the largest L2 norm of the solution.
+    The error of the mesh is separate.
+    """
+
+    def __init__(self, times: ArrayLike, tol: float) -> None:
+        self.times: Array = np.unique(checks.time_list("times", times))
+        if self.times[0] < 0 or self.times[-1] == 0:
+            raise ValueError(f"times must not be negative, and one must be positive, got {self.times[0]}")
+        if self.times[self.times > 0][0] < 1e30 * _SHORTEST_STEP * max(1, self.times[-1]):
+            raise ValueError(f"times has {self.times[self.times > 0][0]:.3g}, so early that its steps underflow")
+        self.times.flags.writeable = False
+        self.tol = checks.positive("tol", tol)
+        if self.tol >= 1:
+            raise ValueError(f"tol is relative and must be below 1, got {tol}")
+
+    def __repr__(self) -> str:
+        return f"<Adaptive to {self.tol:g} at {self.times.size} times up to {self.times[-1]:g}>"
 
 
 class TimeSpace:
@@ -84,6 +112,11 @@ class TimeSpace:
         step -= (step > 0) & (times - self.points[step] <= _ROUNDING * times) & (times != self.points[step + 1])
         place = (times - self.points[step]) / (self.points[step + 1] - self.points[step])
         return step, np.clip(place, 0, 1)
+
+    def holding(self, times: Array | None, name: str) -> Array:
+        """The steps that hold these times, or all steps."""
+        steps = np.arange(self.steps) if times is None else np.unique(self.locate(times, name)[0])
+        return steps[steps >= 0]
 
 
 def merged_points(one: Array, other: Array) -> Array:

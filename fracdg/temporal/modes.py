@@ -1,6 +1,7 @@
 """The scalar problems y + lambda R I^alpha y = r, for many eigenvalues lambda at once."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -28,10 +29,9 @@ def solve_modes(
     return _march(kernel, space, eigenvalues, forcing, advance)
 
 
-def solve_step(block: Array, eigenvalues: Array, forcing: Array) -> Array:
-    """y + lambda block y = forcing on one step: shape (size, modes)."""
-    matrices = np.eye(len(block)) + eigenvalues[:, None, None] * block
-    return np.linalg.solve(matrices, forcing.T[..., None])[..., 0].T
+def step_inverses(block: Array, eigenvalues: Array) -> Array:
+    """(1 + lambda block)^-1 for each mode: shape (size, size, modes)."""
+    return np.linalg.inv(np.eye(len(block)) + eigenvalues[:, None, None] * block).transpose(1, 2, 0).copy()
 
 
 def _divide_series(weights: Array, eigenvalues: Array, forcing: Array) -> Array:
@@ -58,6 +58,11 @@ def _march(
 ) -> Array:
     history = ExponentialHistory(kernel, space, eigenvalues.size, window=64 if space.degree == 0 else 16)
     values = np.zeros_like(forcing)
+
+    @lru_cache(maxsize=1)
+    def inverses(length: float, degree: int) -> Array:
+        return step_inverses(kernel.own_block(length, degree), eigenvalues)
+
     for window in history.windows():
         new = values[window.start : window.stop]
         rows = new.reshape(len(window) * space.size, eigenvalues.size)  # still zero for the steps to come
@@ -73,7 +78,7 @@ def _march(
             for index, step in enumerate(window):
                 degree = int(space.degrees[step])
                 right = lower_degree(known[index] - eigenvalues * (near[index] @ rows), degree)
-                new[index, : degree + 1] = solve_step(kernel.own_block(space.lengths[step], degree), eigenvalues, right)
+                new[index, : degree + 1] = (inverses(space.lengths[step], degree) * right).sum(axis=1)
         history.absorb(window, new)
         advance(len(window))
     return values

@@ -49,6 +49,12 @@ def lower_degree(coefficients: Array, degree: int) -> Array:
     return np.concatenate([coefficients[:degree], coefficients[degree:].sum(axis=0, keepdims=True)])
 
 
+def padded(coefficients: Array, size: int) -> Array:
+    """Coefficients (at most size, ...) with zeros for the higher degrees."""
+    missing = size - len(coefficients)
+    return np.concatenate([coefficients, np.zeros((missing, *coefficients.shape[1:]))]) if missing else coefficients
+
+
 def running_integral(space: TimeSpace, coefficients: Array) -> Array:
     """The Radau projection of the integral from 0: shape (steps, size, width)."""
     scaled = space.lengths[:, None, None] * coefficients

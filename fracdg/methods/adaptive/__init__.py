@@ -1,0 +1,1 @@
+"""Steps and degrees that are chosen to meet a tolerance."""

@@ -1,0 +1,81 @@
+"""Meeting a tolerance: search for a grid, solve again with higher degrees, and compare."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.errors import SolverError
+from fracdg.methods.adaptive.search import SHORTEST, Marchable, Search
+from fracdg.methods.run import Outcome, StoppedError
+from fracdg.temporal.grid import TimeSpace
+
+_EXTRA_DEGREES = 2
+_SAFETY = 4.0  # at a singularity, the higher degrees remove only a part of the error
+_NOISE = 1e-11  # what solvers, quadrature and exponential sums leave, and the comparison cannot see
+_FIRST_SLACK = 2.0  # jumps overstate the error at the nodes
+_ROUNDS = 5
+
+
+@dataclass(frozen=True)
+class Goal:
+    nodes: Array
+    """0 and the requested times."""
+    tol: float
+    saved: Array | None
+
+    @cached_property
+    def targets(self) -> Array:
+        """The requested times, but for those that no step could tell from the next."""
+        times = self.nodes[1:]
+        return times[np.append(np.diff(times) > 4 * SHORTEST * times[1:], True)]
+
+    @cached_property
+    def pilot(self) -> TimeSpace:
+        """A grid that shows the data at all scales, before the real one is known."""
+        first, end = self.targets[0], self.targets[-1]
+        layer = np.geomspace(1e-3 * first, end, 10 + int(4 * np.log10(end / first)))
+        points = np.unique(np.concatenate([layer, np.linspace(0, end, 257), self.targets]))
+        return TimeSpace(points[np.append(np.diff(points) > 1e-9 * points[1:], True)], 0)
+
+
+class Model(Marchable):
+    @abstractmethod
+    def repeat(self, search: Search, space: TimeSpace) -> tuple[Outcome, float, float]:
+        """Solve on the search's grid with the degrees of `space`.
+
+        Returns the outcome, its largest distance from the search's values at the targets, and any other L2 error.
+        """
+
+    @abstractmethod
+    def salvage(self, space: TimeSpace) -> Outcome:
+        """The solution on the steps of a search that failed."""
+
+
+def meet(goal: Goal, model: Model) -> Outcome:
+    """Collective."""
+    tolerance, scale, best = min(_FIRST_SLACK * max(goal.tol, _NOISE), 0.03), 0.0, None
+    for _ in range(_ROUNDS):
+        search = Search(model, goal.targets, tolerance, scale)
+        search.finish()
+        if search.failure is not None:
+            if not search.degrees:
+                raise SolverError(f"{search.failure}, in the very first step")
+            raise StoppedError(search.failure, search.points[-1], model.salvage(search.space))
+        coarse, scale = search.space, search.scale
+        outcome, distance, other = model.repeat(search, TimeSpace(coarse.points, coarse.degrees + _EXTRA_DEGREES))
+        estimate = (_SAFETY * distance + other) / scale + _NOISE if scale else 0.0
+        outcome = replace(outcome, details={**outcome.details, "error_estimate": float(estimate)})
+        if estimate <= goal.tol:
+            return outcome
+        has_stalled = best is not None and estimate > 0.7 * best.details["error_estimate"]
+        if best is None or estimate < best.details["error_estimate"]:
+            best = outcome
+        if estimate < 2 * _NOISE or tolerance <= 0.01 * _NOISE or (has_stalled and tolerance < 1e-3 * goal.tol):
+            break
+        tolerance = max(tolerance * np.clip(0.3 * goal.tol / estimate, 1e-3, 0.2), 0.01 * _NOISE)
+    assert best is not None
+    reason = f"tol = {goal.tol:g} cannot be met: the error estimate reached {best.details['error_estimate']:.2g}"
+    raise StoppedError(reason, goal.nodes[-1], best)

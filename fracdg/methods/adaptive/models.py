@@ -1,0 +1,86 @@
+"""What the search marches: the whole system, or its modes."""
+
+import numpy as np
+
+from fracdg.arrays import Array
+from fracdg.methods.adaptive.control import Goal, Model
+from fracdg.methods.adaptive.search import Search
+from fracdg.methods.modal import Modal
+from fracdg.methods.run import Outcome, Run
+from fracdg.methods.step import StepLoad, Stepper, StepResult
+from fracdg.methods.stepping import March
+from fracdg.temporal.grid import TimeSpace
+from fracdg.temporal.kernel import INTEGRAL
+from fracdg.temporal.modes import step_inverses
+
+
+def _kept(goal: Goal, space: TimeSpace) -> Array:
+    if goal.saved is None:
+        return space.holding(None, "save")
+    times = np.concatenate([goal.saved, goal.nodes, [space.end]])
+    return space.holding(times[times <= space.end * (1 + 1e-15)], "save")
+
+
+class FullModel(Model):
+    def __init__(self, run: Run, goal: Goal, method: str) -> None:
+        self.run, self._goal, self._method = run, goal, method
+        self.initial_load, self.start = run.loads.initial, run.start[0]
+        self._stepper = Stepper(run, 100)
+
+    def attempt(self, nodes: Array, known: Array, guess: Array) -> StepResult:
+        load, degree = StepLoad(), len(known) - 1
+        for drive in self.run.loads.drives:
+            load.add(drive, drive.coefficients(nodes, degree)[0])
+        return self._stepper.step(nodes[1] - nodes[0], degree, known, load, guess)
+
+    def norms(self, vectors: Array) -> Array:
+        return self.run.system.norms(vectors)
+
+    def repeat(self, search: Search, space: TimeSpace) -> tuple[Outcome, float, float]:
+        outcome, free = self.salvage(space), self.run.system.free
+        pairs = zip(self._goal.targets, search.at_targets, strict=True)
+        distance = max(self.norms(outcome.trajectory.values(t, "times")[free] - found) for t, found in pairs)
+        return outcome, float(distance), 0.0
+
+    def salvage(self, space: TimeSpace) -> Outcome:
+        return March(self.run, self._method, space, _kept(self._goal, space)).finish()
+
+
+class ReducedModel(Model):
+    """The search takes no sparse solve. The basis is fitted to the pilot grid, then checked on the real one."""
+
+    def __init__(self, run: Run, goal: Goal) -> None:
+        self.run, self._goal = run, goal
+        self._modal = Modal(run, min(max(goal.tol / 10, 1e-13), 1e-6))
+        forcing = self._modal.forcing
+        scale = float(run.system.norms(run.start[0])) or None
+        self._modes = self._modal.fit(goal.pilot, forcing.series(goal.pilot)[0], goal.targets, scale)[0]
+        self._channels = {name: forcing.channels == name for name in ("instant", "rate", "memory")}
+        self.initial_load = np.zeros(self._modes.eigenvalues.size)
+        self.start = self._modal.basis.project(run.start[0]) @ self._modes.coordinates
+
+    def attempt(self, nodes: Array, known: Array, guess: Array) -> StepResult:
+        length, degree, modes = nodes[1] - nodes[0], len(known) - 1, self._modes
+        factors = self._modal.forcing.factors(nodes, degree)[0][0]
+        instant, rate, memory = (factors[:, which] @ modes.loads[:, which].T for which in self._channels.values())
+        block = self.run.kernel.own_block(length, degree)
+        right = known + instant + INTEGRAL.own_block(length, degree) @ rate + block @ memory
+        values = (step_inverses(block, modes.eigenvalues) * right).sum(axis=1)
+        return StepResult(values, modes.eigenvalues * values - memory, length * rate[0])
+
+    def norms(self, vectors: Array) -> Array:
+        return self.run.system.comm.bcast(np.linalg.norm(vectors, axis=-1))
+
+    def repeat(self, search: Search, space: TimeSpace) -> tuple[Outcome, float, float]:
+        modal, targets, coarse = self._modal, self._goal.targets, search.space
+        series, boundary_series = modal.forcing.series(space)
+        modes, error = modal.fit(space, series, targets, search.scale or None)
+        values = modal.evolve(space, modes, series)
+        lower = modal.evolve(coarse, modes, modal.forcing.series(coarse)[0])
+        steps = space.holding(targets, "times")
+        distance = self.norms(values[steps].sum(axis=1) - lower[steps].sum(axis=1)).max(initial=0)
+        outcome = modal.outcome(space, _kept(self._goal, space), values @ modes.coordinates.T, boundary_series, 0.0)
+        return outcome, float(distance), error
+
+    def salvage(self, space: TimeSpace) -> Outcome:
+        return self._modal.solve(space, _kept(self._goal, space))

@@ -1,0 +1,74 @@
+"""The load of a reaction term and its derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fracdg import checks
+from fracdg.arrays import Array
+from fracdg.data import is_ufl
+from fracdg.parallel import together, total
+from fracdg.spatial.fields import on_mesh
+from fracdg.spatial.system import System
+
+_EXTRA_DEGREE = 6  # of quadrature at most, beyond that of the mass matrix
+
+
+class Reaction:
+    """Collective. States are the values (m, local) of all owned and ghost unknowns at m times."""
+
+    def __init__(self, system: System, rate: Callable[[Any], Any]) -> None:
+        self._system = system
+        self._u = fem.Function(system.space)
+        with together(system.comm):
+            expression = _expression(rate, self._u)
+        # The extra term ties a constant rate to u, so that its derivative is a form too.
+        expression = on_mesh("reaction", expression, system.geometry) + fem.Constant(system.space.mesh, 0.0) * self._u
+        integrand = expression * ufl.TestFunction(system.space)
+        estimate = ufl.algorithms.estimate_total_polynomial_degree(integrand)
+        form = integrand * ufl.dx(degree=min(estimate, 2 * system.problem.space_degree + _EXTRA_DEGREE))
+        self._load, self._derivative = fem.form(form), fem.form(ufl.derivative(form, self._u))
+        self._matrix = fem.create_matrix(self._derivative)
+        self._jacobians: list[Any] = []
+
+    def loads(self, states: Array) -> Array:
+        """Shape (m, width)."""
+        local = np.zeros_like(states)
+        for state, load in zip(states, local, strict=True):
+            self._u.x.array[:] = state
+            fem.assemble_vector(load, self._load)
+        return self._system.gather(local)
+
+    def linearise(self, states: Array) -> float:
+        """Fix the states for `derivatives`, and return the mean of dr/du."""
+        system, size = self._system, self._system.local_size
+        self._jacobians = []
+        for state in states:
+            self._u.x.array[:] = state
+            self._matrix.set_value(0.0)
+            fem.assemble_matrix(self._matrix, self._derivative)
+            self._jacobians.append(self._matrix.to_scipy(ghosted=True)[:, :size].copy())
+        diagonal = system.gather(np.mean([jacobian.diagonal() for jacobian in self._jacobians], axis=0))
+        return float(total(system.comm, diagonal.sum())) / (system.size * system.mean_mass)
+
+    def derivatives(self, directions: Array) -> Array:
+        """The change of each load for a change (m, width) of its state."""
+        pairs = zip(self._jacobians, self._system.spread(directions), strict=True)
+        return self._system.gather(np.array([jacobian @ direction for jacobian, direction in pairs]))
+
+
+def _expression(rate: Callable[[Any], Any], u: fem.Function) -> Any:
+    try:
+        expression = rate(ufl.variable(u))
+    except Exception as error:
+        raise ValueError(
+            f"reaction raised {type(error).__name__}: {error}. It must be written in UFL: ufl.exp(u), not np.exp(u)"
+        ) from error
+    if checks.is_number(expression):
+        return ufl.as_ufl(checks.real("reaction", expression))
+    if not is_ufl(expression) or isinstance(expression, ufl.classes.Condition) or expression.ufl_shape != ():
+        raise TypeError(f"reaction must return a scalar UFL expression, got {expression!s}")
+    return expression
