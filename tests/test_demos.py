@@ -13,6 +13,8 @@ DEMOS = {
     "experiment4": (SMALL, 40),
     "experiment5": (SMALL, 18),
     "tablet": ([], 4),
+    "accuracy": ([], 1),
+    "fisher_kpp": (["--cells", "24", "--steps", "12"], 1),
 }
 
 

@@ -41,7 +41,7 @@ def test_alpha_one_is_implicit_euler(method):
 
 @pytest.mark.parametrize("alpha", [0.3, 0.8])
 def test_converges_to_mittag_leffler(alpha):
-    expected = references.semidiscrete(alpha, CELLS, references.power_loads(CELLS), [1.0])
+    expected = references.rough_solution("initial", alpha, CELLS, [1.0])
     problem = Problem(box(1, CELLS), alpha, initial=rough)
     coarse, fine = (at_nodes(fracdg.solve(problem, TimeGrid.uniform(1, steps)), [1.0]) for steps in (4096, 8192))
     assert np.log2(np.abs(coarse - expected).max() / np.abs(fine - expected).max()) == pytest.approx(1, abs=0.02)
