@@ -56,7 +56,9 @@ def on_first_rank(comm: MPI.Comm, compute: Callable[[], Result]) -> Result:
 
 def require_equal(comm: MPI.Comm, **arguments: Any) -> None:
     """Ranks with different arguments would wait for each other forever. Collective."""
-    digests = np.array([zlib.crc32(np.asarray(value).tobytes()) for value in arguments.values()])
+    if comm.size == 1:
+        return
+    digests = np.array([zlib.crc32(repr(value).encode()) for value in arguments.values()])
     for name, low, high in zip(arguments, total(comm, digests, MPI.MIN), total(comm, digests, MPI.MAX), strict=True):
         if low != high:
             raise ValueError(f"{name} must be the same on all ranks")

@@ -1,9 +1,10 @@
 """From a problem and a grid to a solution."""
 
+import os
 import reprlib
 import time
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict
 from typing import Any
 
@@ -20,6 +21,9 @@ from fracdg.methods.choice import METHODS, run_on_grid, run_to_tolerance
 from fracdg.methods.run import Outcome, Run, StoppedError
 from fracdg.parallel import require_equal, shared_cores, together, total
 from fracdg.problem import Problem
+from fracdg.restart.file import CheckpointFile
+from fracdg.restart.identity import Identity
+from fracdg.restart.keeper import Keeper, check_path
 from fracdg.solution import Solution
 from fracdg.spatial.loads import Loads
 from fracdg.spatial.solvers import check_options
@@ -39,6 +43,8 @@ def solve(
     time_degree: int = 0,
     save: ArrayLike | None = None,
     petsc_options: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 600.0,
     progress: bool | None = None,
 ) -> Solution:
     """Solve the problem with polynomials of `time_degree` on each step of the grid, or to a tolerance. Collective.
@@ -46,6 +52,9 @@ def solve(
     `method` is "modal", "fft" (uniform grids), "exponential", "direct", or "auto" for the fastest that applies;
     all give the same solution. `save` lists the times to keep, by default all steps. `petsc_options` override
     the linear solver's defaults. `progress=None` shows a bar on long runs in a terminal.
+
+    With a `checkpoint` path, the run steps, and is saved there every `checkpoint_interval` seconds, on SIGTERM and
+    Ctrl-C, and at its end. The same call resumes it, on any number of ranks.
     """
     started = time.perf_counter()
     if not isinstance(problem, Problem):
@@ -57,19 +66,32 @@ def solve(
         space, options = _checked_space(problem, grid, method, time_degree), check_options(petsc_options)
         saved = None if save is None else np.unique(checks.time_list("save", save))
         kept = space.holding(saved, "save")
+        path = None if checkpoint is None else check_path(checkpoint)
+        if checks.real("checkpoint_interval", checkpoint_interval) < 0:
+            raise ValueError(f"checkpoint_interval must not be negative, got {checkpoint_interval}")
+        if path is not None and method == "modal":
+            raise ValueError("checkpoint needs a stepping method, and method='modal' takes no steps")
+    method = "exponential" if path is not None and method == "auto" else method
     times = saved if saved is not None else grid.times if isinstance(grid, Adaptive) else grid.points
-    tol = grid.tol if isinstance(grid, Adaptive) else 0.0
-    require_equal(
-        comm, alpha=problem.alpha, grid=space.points, tol=tol, method=method, time_degree=time_degree, save=times
-    )
+    goal = Goal(space.points, grid.tol, saved) if isinstance(grid, Adaptive) else None
+    settings = {
+        **{name: getattr(problem, name) for name in ("alpha", "form", "space_degree")},
+        **{"method": method, "time_degree": space.degree, "tol": None if goal is None else goal.tol},
+        **{"grid": space.points.tolist(), "save": None if saved is None else saved.tolist()},
+    }
+    require_equal(comm, **settings, checkpoint=path)
 
     with ExitStack() as cleanup:
         cleanup.enter_context(shared_cores(comm))
-        system, goal = System(problem, cleanup), Goal(space.points, tol, saved) if tol else None
-        loads = Loads(system, space.points if goal is None else goal.pilot.points)
-        run = Run(system, loads, Kernel(problem.alpha), options, progress)
+        system, nodes = System(problem, cleanup), space.points if goal is None else goal.pilot.points
+        run = Run(system, Loads(system, nodes), Kernel(problem.alpha), options, progress)
+        if path is not None:
+            file = CheckpointFile(path, system)
+            run.keeper = Keeper(file, checkpoint_interval)
+            run.follow("identity", Identity(system, run.loads, run.reaction, file.keys, nodes, settings))
         try:
-            outcome = run_on_grid(run, method, space, kept) if goal is None else run_to_tolerance(run, method, goal)
+            with nullcontext() if run.keeper is None else run.keeper.watching():
+                outcome = run_on_grid(run, method, space, kept) if goal is None else run_to_tolerance(run, method, goal)
         except StoppedError as stop:
             is_early = stop.time < space.end
             failure = SolverError(f"{stop}; the solution reached t = {stop.time:.9g}" if is_early else str(stop))

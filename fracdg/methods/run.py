@@ -10,6 +10,7 @@ import numpy as np
 
 from fracdg.arrays import Array
 from fracdg.progress import Advance, progress_bar
+from fracdg.restart.keeper import Keeper, Resumable
 from fracdg.spatial.loads import Loads
 from fracdg.spatial.reaction import Reaction
 from fracdg.spatial.solvers import ShiftedSolver, Work
@@ -26,6 +27,15 @@ class Run:
     options: Mapping[str, Any]
     progress: bool | None
     work: Work = field(default_factory=Work)
+    keeper: Keeper | None = None
+
+    def follow(self, name: str, part: Resumable) -> None:
+        if self.keeper is not None:
+            self.keeper.follow(name, part)
+
+    def tick(self) -> None:
+        if self.keeper is not None:
+            self.keeper.tick()
 
     def solver(self, solves: int) -> ShiftedSolver:
         return ShiftedSolver(self.system, self.options, self.work, solves)

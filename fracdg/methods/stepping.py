@@ -1,5 +1,8 @@
 """The stepping methods, which differ only in their history."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from fracdg import memory
@@ -8,6 +11,7 @@ from fracdg.errors import SolverError
 from fracdg.methods.run import Outcome, Run, StoppedError
 from fracdg.methods.step import Predictor, StepLoad, Stepper
 from fracdg.parallel import total
+from fracdg.restart.file import Snapshot, State
 from fracdg.spatial.blocks import RESTART
 from fracdg.temporal.grid import TimeSpace
 from fracdg.temporal.history import DirectHistory, ExponentialHistory, FFTHistory, History
@@ -15,7 +19,7 @@ from fracdg.trajectory import Trajectory
 
 HISTORIES: dict[str, type[History]] = {"fft": FFTHistory, "exponential": ExponentialHistory, "direct": DirectHistory}
 
-_WINDOW = 16
+_WINDOW = 16  # checkpoints depend on it
 
 
 def require_memory(run: Run, method: str, space: TimeSpace, kept: Array) -> None:
@@ -40,28 +44,53 @@ class March:
         system, window = run.system, max(4, _WINDOW // space.size)
         self.history = HISTORIES[method](run.kernel, space, system.width, window)
         self._factored = [(drive, drive.coefficients(space.points, space.degree)) for drive in run.loads.factored]
-        self._predictor = Predictor(run.start[0], is_smooth=space.degree == 0 and run.reaction is None)
+        is_plain = space.degree == 0 and run.reaction is None
+        self._predictor = Predictor(run.start[0], is_smooth=is_plain)
+        self._stepper = Stepper(run, space.steps * (1 if is_plain else 10 * space.size))
         self.done = 0
+        self._last: tuple[Array, Array | None] = np.zeros((space.size, system.width)), None
         self._supplied = run.loads.initial.copy()
         self._outflows = np.zeros((window, space.size, system.width))
         self._results = np.empty((kept.size, space.size, system.local_size))
         self._rows = dict(zip(kept.tolist(), range(kept.size), strict=True))
 
     def finish(self) -> Outcome:
-        is_plain = self.space.degree == 0 and self.run.reaction is None
-        stepper = Stepper(self.run, self.space.steps * (1 if is_plain else 10 * self.space.size))
-        with stepper.solver, self.run.bar(self.method, self.space.steps) as advance:
-            for window in self.history.windows():
+        self.run.follow("march", self)
+        with self._stepper.solver, self.run.bar(self.method, self.space.steps) as advance:
+            advance(self.done)
+            for window in self.history.windows(self.done) if self.done < self.space.steps else ():
                 past, near = self.history.past(window), self.history.near(window)
-                for index in range(len(window)):
+                for index in range(self.done - window.start, len(window)):
                     try:
                         with np.errstate(over="ignore", invalid="ignore"):
-                            self._step(stepper, past[index], near[index, :, : index * self.space.size])
+                            self._step(past[index], near[index, :, : index * self.space.size])
                     except SolverError as error:
                         raise StoppedError(str(error), self.space.points[self.done], self._outcome()) from error
+                    if self.done == window.stop:
+                        self.history.absorb(window, self._outflows[: len(window)])
                     advance(1)
-                self.history.absorb(window, self._outflows[: len(window)])
+                    self.run.tick()
         return self._outcome()
+
+    def state(self) -> State:
+        index, count = self.done % self.history.window, int(np.searchsorted(self.kept, self.done))
+        vectors = {
+            "history": self.history.stored(self.done - index),
+            "window": self._outflows[:index],
+            "supplied": self._supplied,
+            "recent": self._predictor.recent,
+        }
+        fields = {"results": self._results[:count], "last": self.run.system.spread(*self._last)}
+        return State({"done": self.done, "solver": self._stepper.solver.memory()}, vectors, fields)
+
+    def restore(self, values: Mapping[str, Any], snapshot: Snapshot, part: str) -> None:
+        self.done, system = values["done"], self.run.system
+        state = self.state()
+        for name, array in {**state.vectors, **state.fields}.items():
+            snapshot.fill(f"{part}/{name}", array)
+        self._last = state.fields["last"][:, system.free], state.fields["last"][:, system.fixed]
+        if self.done < self.space.steps:
+            self._stepper.solver.recall(values["solver"])
 
     def _outcome(self) -> Outcome:
         """The steps that are done. A run that was cut short keeps its last step too."""
@@ -77,14 +106,14 @@ class March:
             return Outcome(self.method, trajectory, details)
         return Outcome(self.method, trajectory, {"error_estimate": 0.0})
 
-    def _step(self, stepper: Stepper, past: Array, near: Array) -> None:
+    def _step(self, past: Array, near: Array) -> None:
         system, step, index = self.run.system, self.done, self.done % self.history.window
         past += near @ self._outflows[:index].reshape(near.shape[1], system.width)
         known = np.negative(past, out=past)
         known[0] += self._supplied
         load = self._load(step)
         degree = int(self.space.degrees[step])
-        result = stepper.step(self.space.lengths[step], degree, known, load, self._predictor.guess(step))
+        result = self._stepper.step(self.space.lengths[step], degree, known, load, self._predictor.guess(step))
         if not np.isfinite(total(system.comm, float(np.vdot(result.values, result.values)))):
             raise SolverError("the solution overflows")
         self._last = result.values, load.boundary

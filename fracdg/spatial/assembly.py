@@ -14,6 +14,7 @@ from fracdg.parallel import together
 from fracdg.problem import Problem
 from fracdg.quadrature.rules import interior_rule
 from fracdg.spatial.coefficients import is_constant, nonnegative_values, sample_absorption, sample_diffusivity
+from fracdg.spatial.compiling import compile_form
 from fracdg.spatial.fields import as_field
 from fracdg.spatial.geometry import Geometry, tabulate
 from fracdg.spatial.patch import facet_patches
@@ -26,13 +27,13 @@ def mass_matrix(space: fem.FunctionSpace, geometry: Geometry) -> Any:
     points, weights = interior_rule(geometry.cell_type, 2 * space.ufl_element().degree + geometry.measure_degree)
     weights = basix.cell.volume(geometry.cell_type) * weights
     dx = ufl.dx(metadata={"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights})
-    return fem.assemble_matrix(fem.form(ufl.TrialFunction(space) * ufl.TestFunction(space) * dx))
+    return fem.assemble_matrix(compile_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * dx, space.mesh.comm))
 
 
 def stiffness_matrix(problem: Problem, space: fem.FunctionSpace, geometry: Geometry, parts: Parts) -> Any:
     """As `mass_matrix`, and with the same pattern."""
     form = _operator(problem, geometry, ufl.TrialFunction(space), ufl.TestFunction(space))
-    stiffness = fem.assemble_matrix(fem.form(form))
+    stiffness = fem.assemble_matrix(compile_form(form, space.mesh.comm))
     for cells, points, weights in robin_quadrature(problem, geometry, parts, 2 * problem.space_degree + 2):
         basis = tabulate(space.element.basix_element, points)
         for dofs, block in zip(space.dofmap.list[cells], (weights[:, None] * basis.T) @ basis, strict=True):

@@ -11,6 +11,7 @@ from fracdg.arrays import Array
 from fracdg.data import call, is_function, is_ufl
 from fracdg.domain import Domain, find_group
 from fracdg.parallel import together
+from fracdg.spatial.compiling import compile_expression
 from fracdg.spatial.fields import Field, as_field, on_mesh
 from fracdg.spatial.geometry import Geometry, describe_point
 
@@ -46,7 +47,7 @@ def sample_diffusivity(data: Any, domain: Domain, geometry: Geometry, points: Ar
     if is_ufl(data):
         # Adding zero ties an expression of plain numbers to the mesh.
         zero = fem.Constant(mesh, np.zeros(data.ufl_shape))
-        compiled = fem.Expression(on_mesh("diffusivity", data, geometry) + zero, points, comm=mesh.comm)
+        compiled = compile_expression(on_mesh("diffusivity", data, geometry) + zero, points, mesh.comm)
     with together(mesh.comm):
         x = geometry.push(cells, points)
         if compiled is not None:

@@ -15,6 +15,7 @@ from fracdg.data import SpaceData, evaluate, is_function, is_ufl
 from fracdg.domain import Domain, find_group
 from fracdg.parallel import together
 from fracdg.spatial.compat import interpolation_points
+from fracdg.spatial.compiling import compile_expression
 from fracdg.spatial.expressions import evaluator, function_values
 from fracdg.spatial.geometry import Geometry, describe_point
 from fracdg.spatial.points import NEARBY, Located, Locator, check_same_ranks
@@ -104,7 +105,7 @@ def _cellwise_projection(expression: Any, geometry: Geometry) -> fem.Function:
     degree = min(ufl.algorithms.estimate_total_polynomial_degree(expression), _HIGHEST_DEGREE)
     function = fem.Function(_broken_space(geometry, degree))
     points = interpolation_points(function.function_space)
-    function.interpolate(fem.Expression(expression, points, comm=geometry.mesh.comm))
+    function.interpolate(compile_expression(expression, points, geometry.mesh.comm))
     return function
 
 

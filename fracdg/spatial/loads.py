@@ -58,6 +58,12 @@ class Drive:
     def expand(self, coefficients: Array) -> Array:
         return coefficients if self.shapes is None else coefficients @ self.shapes
 
+    def at(self, time: float) -> Array:
+        """Collective."""
+        with together(self.comm):
+            values = np.ones(1) if self.time is None else self.time(np.array([time]))[0]
+        return self.expand(self.finish(values))
+
     def start(self) -> Array:
         """Its limit at t = 0, or its value a little later if there is none. Collective."""
         if self.time is None:

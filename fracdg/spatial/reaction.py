@@ -11,6 +11,7 @@ from fracdg import checks
 from fracdg.arrays import Array
 from fracdg.data import is_ufl
 from fracdg.parallel import together, total
+from fracdg.spatial.compiling import compile_form
 from fracdg.spatial.fields import on_mesh
 from fracdg.spatial.system import System
 
@@ -30,7 +31,8 @@ class Reaction:
         integrand = expression * ufl.TestFunction(system.space)
         estimate = ufl.algorithms.estimate_total_polynomial_degree(integrand)
         form = integrand * ufl.dx(degree=min(estimate, 2 * system.problem.space_degree + _EXTRA_DEGREE))
-        self._load, self._derivative = fem.form(form), fem.form(ufl.derivative(form, self._u))
+        self._load = compile_form(form, system.comm)
+        self._derivative = compile_form(ufl.derivative(form, self._u), system.comm)
         self._matrix = fem.create_matrix(self._derivative)
         self._jacobians: list[Any] = []
 

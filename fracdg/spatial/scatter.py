@@ -44,8 +44,13 @@ def _scatter(patches: list[Patch], each: int, stream: int) -> tuple[Array, Array
 
 
 def _noise(numbers: Array, stream: Array | int) -> Array:
-    """In (0, 1), for each integer and each stream below 16: the mixing function of SplitMix64."""
-    state = (numbers * 16 + stream + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    """In (0, 1), for each integer and each stream below 16."""
+    return ((scramble((numbers * 16 + stream).astype(np.uint64)) >> np.uint64(12)) + 0.5) / 2**52
+
+
+def scramble(numbers: Array) -> Array:
+    """SplitMix64, a hash of unsigned 64-bit integers. Checkpoints depend on it."""
+    state = (numbers + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return ((state >> np.uint64(12)) + 0.5) / 2**52
+    return state ^ (state >> np.uint64(31))

@@ -87,7 +87,7 @@ class ShiftedSolver:
             )
         self._wasted += 0 if is_fresh else iterations * (1 - self._staleness(weight) ** -0.5)
         self._wasted += 0 if is_fresh or not self._is_exact else max(iterations - 1, 0) / 2
-        self._is_hard |= iterations > _TOO_MANY_ITERATIONS
+        self._is_hard |= bool(iterations > _TOO_MANY_ITERATIONS)
         return self._x.array_r.copy()
 
     def cheapest_near(self, weight: float, ratio: float) -> float:
@@ -96,6 +96,18 @@ class ShiftedSolver:
             self._weight = self._prepared_weight = math.nan
             self._prepare(weight)
         return self._prepared_weight
+
+    def memory(self) -> dict[str, Any]:
+        """What the next solves depend on, as JSON."""
+        is_stale = self._preset is not choose_preset(self.system, self._weight, self._solves, self._is_hard)
+        weight = None if math.isnan(self._prepared_weight) or is_stale else self._prepared_weight
+        return {"weight": weight, "wasted": self._wasted, "is_hard": self._is_hard}
+
+    def recall(self, memory: Mapping[str, Any]) -> None:
+        self._is_hard = memory["is_hard"]
+        if memory["weight"] is not None:
+            self._prepare(memory["weight"])
+            self._wasted = memory["wasted"]
 
     def _staleness(self, weight: float) -> float:
         ratio = (1 + weight * self.system.highest) / (1 + self._prepared_weight * self.system.highest)

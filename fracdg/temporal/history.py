@@ -29,8 +29,13 @@ class History(ABC):
         """How many rows of `width` floats it stores."""
         return space.steps * space.size
 
-    def windows(self, start: int = 0) -> Iterator[range]:
-        for first in range(start, self.space.steps, self.window):
+    @abstractmethod
+    def stored(self, absorbed: int) -> Array:
+        """A view (..., width) of all that it remembers once it has absorbed so many steps."""
+
+    def windows(self, step: int = 0) -> Iterator[range]:
+        """From the one that holds `step`."""
+        for first in range(step - step % self.window, self.space.steps, self.window):
             yield range(first, min(first + self.window, self.space.steps))
 
     @abstractmethod
@@ -88,6 +93,9 @@ class DirectHistory(History):
         super().__init__(kernel, space, width, window)
         self._values = self._zeros(space.steps)
 
+    def stored(self, absorbed: int) -> Array:
+        return self._values[:absorbed]
+
     def past(self, window: range) -> Array:
         if window.start == 0:
             return self._zeros(len(window))
@@ -107,6 +115,9 @@ class FFTHistory(History):
         super().__init__(kernel, space, width, window)
         # Values for the steps that are done; for those to come, their sums so far.
         self._values = self._zeros(space.steps)
+
+    def stored(self, absorbed: int) -> Array:
+        return self._values[: 2 * absorbed]
 
     def past(self, window: range) -> Array:
         return self._values[window.start : window.stop].copy()
@@ -138,7 +149,7 @@ class ExponentialHistory(History):
     The step just before a window keeps its exact weights, since the kernel is singular where two steps meet.
     """
 
-    TOLERANCE = 1e-12
+    TOLERANCE = 1e-12  # checkpoints depend on the rates that follow from it
 
     def __init__(self, kernel: Kernel, space: TimeSpace, width: int, window: int) -> None:
         super().__init__(kernel, space, width, window)
@@ -152,6 +163,9 @@ class ExponentialHistory(History):
     @classmethod
     def rows_kept(cls, kernel: Kernel, space: TimeSpace) -> int:
         return space.size + kernel.exponentials(space.lengths.min(), space.end, cls.TOLERANCE)[0].size
+
+    def stored(self, absorbed: int) -> Array:
+        return self._state
 
     def past(self, window: range) -> Array:
         if window.start == 0:

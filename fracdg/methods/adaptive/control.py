@@ -1,8 +1,10 @@
 """Meeting a tolerance: search for a grid, solve again with higher degrees, and compare."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from fracdg.arrays import Array
 from fracdg.errors import SolverError
 from fracdg.methods.adaptive.search import SHORTEST, Marchable, Search
 from fracdg.methods.run import Outcome, StoppedError
+from fracdg.restart.file import Snapshot, State
 from fracdg.temporal.grid import TimeSpace
 
 _EXTRA_DEGREES = 2
@@ -54,11 +57,32 @@ class Model(Marchable):
         """The solution on the steps of a search that failed."""
 
 
+@dataclass
+class _Round:
+    tolerance: float
+    """Of the search."""
+    number: int = 1
+    scale: float = 0.0
+    last_estimate: float | None = None
+
+    def state(self) -> State:
+        return State(asdict(self))
+
+    def restore(self, values: Mapping[str, Any], snapshot: Snapshot, part: str) -> None:
+        vars(self).update(values)
+
+    def is_last(self, estimate: float, tol: float) -> bool:
+        has_stalled = self.last_estimate is not None and estimate > 0.7 * self.last_estimate
+        is_at_noise = estimate < 2 * _NOISE or self.tolerance <= 0.01 * _NOISE
+        return self.number == _ROUNDS or is_at_noise or (has_stalled and self.tolerance < 1e-3 * tol)
+
+
 def meet(goal: Goal, model: Model) -> Outcome:
     """Collective."""
-    tolerance, scale, best = min(_FIRST_SLACK * max(goal.tol, _NOISE), 0.03), 0.0, None
-    for _ in range(_ROUNDS):
-        search = Search(model, goal.targets, tolerance, scale)
+    now = _Round(min(_FIRST_SLACK * max(goal.tol, _NOISE), 0.03))
+    while True:
+        model.run.follow("round", now)
+        search = Search(model, goal.targets, now.tolerance, now.scale)
         search.finish()
         if search.failure is not None:
             if not search.degrees:
@@ -66,16 +90,14 @@ def meet(goal: Goal, model: Model) -> Outcome:
             raise StoppedError(search.failure, search.points[-1], model.salvage(search.space))
         coarse, scale = search.space, search.scale
         outcome, distance, other = model.repeat(search, TimeSpace(coarse.points, coarse.degrees + _EXTRA_DEGREES))
-        estimate = (_SAFETY * distance + other) / scale + _NOISE if scale else 0.0
-        outcome = replace(outcome, details={**outcome.details, "error_estimate": float(estimate)})
+        estimate = float((_SAFETY * distance + other) / scale + _NOISE) if scale else 0.0
+        outcome = replace(outcome, details={**outcome.details, "error_estimate": estimate})
         if estimate <= goal.tol:
             return outcome
-        has_stalled = best is not None and estimate > 0.7 * best.details["error_estimate"]
-        if best is None or estimate < best.details["error_estimate"]:
-            best = outcome
-        if estimate < 2 * _NOISE or tolerance <= 0.01 * _NOISE or (has_stalled and tolerance < 1e-3 * goal.tol):
-            break
-        tolerance = max(tolerance * np.clip(0.3 * goal.tol / estimate, 1e-3, 0.2), 0.01 * _NOISE)
-    assert best is not None
-    reason = f"tol = {goal.tol:g} cannot be met: the error estimate reached {best.details['error_estimate']:.2g}"
-    raise StoppedError(reason, goal.nodes[-1], best)
+        if now.is_last(estimate, goal.tol):
+            reason = f"tol = {goal.tol:g} cannot be met: the error estimate reached {estimate:.2g}"
+            raise StoppedError(reason, goal.nodes[-1], outcome)
+        tolerance = now.tolerance * min(max(0.3 * goal.tol / estimate, 1e-3), 0.2)
+        now = _Round(max(tolerance, 0.01 * _NOISE), now.number + 1, scale, estimate)
+        if model.run.keeper is not None:
+            model.run.keeper.forget("march")

@@ -1,5 +1,7 @@
 """What the search marches: the whole system, or its modes."""
 
+from typing import Any
+
 import numpy as np
 
 from fracdg.arrays import Array
@@ -35,6 +37,12 @@ class FullModel(Model):
 
     def norms(self, vectors: Array) -> Array:
         return self.run.system.norms(vectors)
+
+    def memory(self) -> Any:
+        return self._stepper.solver.memory()
+
+    def recall(self, memory: Any) -> None:
+        self._stepper.solver.recall(memory)
 
     def repeat(self, search: Search, space: TimeSpace) -> tuple[Outcome, float, float]:
         outcome, free = self.salvage(space), self.run.system.free

@@ -7,6 +7,8 @@ degree falls with the weight of a step, as in hp methods.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from fracdg.arrays import Array
 from fracdg.errors import SolverError
 from fracdg.methods.run import Run
 from fracdg.methods.step import StepResult
+from fracdg.restart.file import Snapshot, State
 from fracdg.temporal.grid import TimeSpace
 from fracdg.temporal.growing import GrowingHistory
 
@@ -42,6 +45,13 @@ class Marchable(ABC):
     def norms(self, vectors: Array) -> Array:
         """L2 norms, equal on all ranks."""
 
+    def memory(self) -> Any:
+        """Of its linear solver, if it has one, for a checkpoint."""
+        return None
+
+    def recall(self, memory: Any) -> None:
+        return None
+
 
 class Search:
     """`tolerance` bounds each step's weighed jump, relative to the largest norm so far or to `scale`. Collective."""
@@ -65,12 +75,36 @@ class Search:
 
     def finish(self) -> None:
         """March to the last target, or until `failure` says why not."""
+        self._model.run.follow("search", self)
         with self._model.run.bar("choosing steps", None) as advance:
             while len(self.at_targets) < self._targets.size and self.failure is None:
                 self._advance()
                 advance(1)
                 if len(self.degrees) > _MOST_STEPS + self._targets.size or self._hopeless > _MOST_HOPELESS:
                     self.failure = "the steps have become too many or too short: it blows up, or the data is too rough"
+                self._model.run.tick()
+
+    def state(self) -> State:
+        values = {name: getattr(self, name) for name in ("points", "degrees", "scale", "failure")}
+        values |= {"length": self._length, "hopeless": self._hopeless, "solver": self._model.memory()}
+        vectors = {"history": self._history.state, "supplied": self._supplied, "value": self._value}
+        return State(
+            values, {**vectors, "at_targets": np.reshape(self.at_targets, (len(self.at_targets), self._value.size))}
+        )
+
+    def restore(self, values: Mapping[str, Any], snapshot: Snapshot, part: str) -> None:
+        self.points, self.degrees, self.scale, self.failure = (
+            values[name] for name in ("points", "degrees", "scale", "failure")
+        )
+        self._length, self._hopeless = values["length"], values["hopeless"]
+        self._history.last_length = float(np.diff([0, *self.points])[-1])
+        self._value = np.empty_like(self._value)
+        self.at_targets = [self._value] * int(np.searchsorted(self._targets, self.points[-1], "right"))
+        vectors = self.state().vectors
+        for name, array in vectors.items():
+            snapshot.fill(f"{part}/{name}", array)
+        self.at_targets = list(vectors["at_targets"])
+        self._model.recall(values["solver"])
 
     def _advance(self) -> None:
         start, target = self.points[-1], self._targets[len(self.at_targets)]
