@@ -25,7 +25,7 @@ CASES = {
         {"method": "direct", "time_degree": 1},
     ),
     "adaptive": lambda: (problem(1), Adaptive([0.1, 1], 1e-4), {}),
-    "cube": lambda: (problem(3, 20), TimeGrid.graded(1, 150, 2), {}),
+    "cube": lambda: (problem(3, 16), TimeGrid.graded(1, 40, 2), {}),
 }
 
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from helpers import COMM, ROOT, box, finish, launch, run
-from restartable import probes, problem, solve
+from restartable import CASES, probes, problem, solve
 
 import fracdg
 from fracdg import Dirichlet, Flux, Problem, Separable, TimeGrid
@@ -47,7 +47,7 @@ def signal_in_step(number, step):
 
 
 @parallel
-@pytest.mark.parametrize("case", ["exponential", "fft", "direct", "adaptive"])
+@pytest.mark.parametrize("case", CASES)
 def test_a_run_stopped_again_and_again_ends_as_the_uninterrupted_one(case, folder):
     expected, handler = solve(case), signal.getsignal(signal.SIGTERM)
     for turn, steps in enumerate([1, 15, 11, 9, 14, 70, 1000]):

@@ -56,7 +56,6 @@ _MULTIGRID = Preset(
     {
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.01,
-        "pc_gamg_reuse_interpolation": False,  # so that a resumed run builds the same hierarchy
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",

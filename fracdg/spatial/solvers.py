@@ -124,10 +124,17 @@ class ShiftedSolver:
         self._matrix.zeroEntries()
         self._matrix.axpy(self._scale, system.mass.mat, same)
         self._matrix.axpy(self._scale * weight, system.stiffness.mat, same)
-        if preset is not self._preset:
-            self._create_ksp(preset)
-        elif self._may_lag and self._staleness(weight) <= _STALEST and self._wasted < preset.setup_cost(system):
+        is_same_kind = preset is self._preset
+        if (
+            is_same_kind
+            and self._may_lag
+            and self._staleness(weight) <= _STALEST
+            and self._wasted < preset.setup_cost(system)
+        ):
             return
+        # A factorisation keeps its ordering. Other preconditioners would keep old numbers too.
+        if not (is_same_kind and self._is_factorisation):
+            self._create_ksp(preset)
         self._ksp.getPC().setReusePreconditioner(False)
         self._guarded(self._ksp.setUp)
         self._guarded(self._ksp.getPC().setUp)
@@ -154,7 +161,8 @@ class ShiftedSolver:
         self._ksp.setOperators(self._matrix)
         self._guarded(self._ksp.setFromOptions)
         self._may_lag = self._ksp.getType() != "preonly"
-        self._is_exact = is_factorisation(options) and not any(key.startswith("ksp_") for key in self._options)
+        self._is_factorisation = is_factorisation(options)
+        self._is_exact = self._is_factorisation and not any(key.startswith("ksp_") for key in self._options)
 
     def _drop_ksp(self) -> None:
         if self._ksp is not None:
