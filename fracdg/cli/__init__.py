@@ -1,0 +1,58 @@
+"""The command line. Commands import DOLFINx only when they run, so that --help answers at once."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+import fracdg
+from fracdg.cli.endings import reported
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Collective."""
+    return reported(lambda: commands.main(arguments, "fracdg", standalone_mode=False))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(fracdg.__version__, message="%(prog)s %(version)s")
+def commands() -> None:
+    """Solve time-fractional subdiffusion problems. Every command also runs under mpirun."""
+
+
+@commands.command()
+@click.argument("case", type=click.Path(path_type=Path))
+@click.option("--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Folder for the results.")
+@click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a key, as in time.steps=2048.")
+@click.option("--force", is_flag=True, help="Replace earlier results in DIR.")
+def run(case: Path, out: Path, overrides: tuple[str, ...], force: bool) -> None:
+    """Solve the TOML case file CASE.
+
+    Writes probes.csv, solution.xdmf with solution.h5, solution.png and run.json into DIR.
+    """
+    from fracdg.cli.launchers import refuse_foreign_start
+
+    refuse_foreign_start()
+    from fracdg.cli.running import run_case
+
+    click.echo(run_case(case, out, overrides, force))
+
+
+@commands.command()
+@click.argument("file", type=click.Path(path_type=Path))
+def mesh(file: Path) -> None:
+    """List the dimension, size and groups of a mesh."""
+    from fracdg.cli.meshes import describe_mesh
+
+    click.echo(describe_mesh(file))
+
+
+@commands.command()
+def info() -> None:
+    """Show versions, MPI and solvers, and check mpirun."""
+    from fracdg.cli.installation import describe_installation
+    from fracdg.cli.launchers import check_mpirun, refuse_foreign_start
+
+    click.echo(describe_installation())
+    refuse_foreign_start()
+    check_mpirun()

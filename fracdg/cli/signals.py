@@ -1,0 +1,41 @@
+"""What SIGTERM and Ctrl-C do. A run with a checkpoint has its own handlers while it steps."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+
+
+def stopping_at_once(comm: MPI.Comm) -> AbstractContextManager[None]:
+    """One process unwinds. Several just die, since they would unwind from different places and wait for each other."""
+    return _handled_by(_stop if comm.size == 1 else signal.SIG_DFL)
+
+
+@contextmanager
+def put_off(comm: MPI.Comm) -> Iterator[Callable[[], None]]:
+    """Signals wait until the yielded function is called or the block ends. Then all ranks stop. Collective."""
+    received = [0]
+
+    def stop_if_asked() -> None:
+        if number := comm.allreduce(received[-1], MPI.MAX):
+            _stop(number)
+
+    with _handled_by(lambda number, _: received.append(number)):
+        yield stop_if_asked
+        stop_if_asked()
+
+
+def _stop(number: int, _: object = None) -> NoReturn:
+    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+
+@contextmanager
+def _handled_by(handler: Any) -> Iterator[None]:
+    previous = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, signal.SIG_DFL if earlier is None else earlier)

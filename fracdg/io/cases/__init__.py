@@ -1,0 +1,1 @@
+"""Case files: a problem, its grid and its output as TOML."""

@@ -1,0 +1,106 @@
+"""Expressions as the functions that `Problem` takes."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fracdg.arrays import Array
+from fracdg.data import Separable, SpaceData, SpaceTimeData
+from fracdg.io.cases.entries import Entry
+from fracdg.io.cases.expressions.products import products
+from fracdg.io.cases.expressions.symbolic import missing_functions, to_ufl
+from fracdg.io.cases.expressions.tree import COORDINATES, OPERATIONS, Node, Operation, apply, evaluate, variables
+from fracdg.parallel import total
+
+
+class Formulas:
+    """For a problem on this mesh that runs up to the time `end`. Collective."""
+
+    def __init__(self, mesh: Mesh, end: float) -> None:
+        self._mesh, self._end = mesh, end
+        self._extent = float(total(mesh.comm, np.abs(mesh.geometry.x).max(initial=0), MPI.MAX))
+        lowest = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=0), MPI.MIN)
+        self._signed = [name for name, low in zip(COORDINATES, lowest, strict=True) if low < -1e-13 * self._extent]
+
+    def in_space(self, entry: Entry, wanted: str) -> SpaceData:
+        """A number or f(x)."""
+        return _of_space(self._tree(entry, COORDINATES, wanted))
+
+    def in_time(self, entry: Entry) -> Any:
+        """A number or f(t)."""
+        return _of_time(self._tree(entry, ("t",), "a number or an expression in t"))
+
+    def in_space_and_time(self, entry: Entry, wanted: str) -> SpaceTimeData:
+        """A number, a Separable, or failing that f(x, t)."""
+        node = self._tree(entry, (*COORDINATES, "t"), wanted)
+        if isinstance(node, float):
+            return node
+        terms = products(node, self._end)
+        if terms is None:
+            return lambda x, t: evaluate(node, {**_coordinates(x), "t": t})
+        first, *others = (Separable(_of_space(space), _of_time(time)) for space, time in terms)
+        return sum(others, first)
+
+    def marker(self, entry: Entry) -> Callable[[Array], Array]:
+        """f(x) in which equality holds up to rounding, since few nodes lie exactly on a line or a circle."""
+        node = self._tree(entry, COORDINATES, "an expression")
+
+        def is_close(a: Any, b: Any) -> Any:
+            return np.isclose(a, b, rtol=1e-10, atol=1e-13 * self._extent)
+
+        operations = {
+            **OPERATIONS,
+            "==": lambda a, b: 1.0 * is_close(a, b),
+            "!=": lambda a, b: 1.0 - is_close(a, b),
+            "<=": lambda a, b: 1.0 * (is_close(a, b) | (a < b)),
+            ">=": lambda a, b: 1.0 * (is_close(a, b) | (a > b)),
+        }
+        return lambda x: evaluate(node, _coordinates(x), operations)
+
+    def reaction(self, entry: Entry) -> Callable[[Any], Any] | None:
+        """r(u) in UFL, or None for 0, which keeps the problem linear."""
+        node = self._tree(entry, ("u", *COORDINATES), "an expression in u")
+        if missing := missing_functions(node):
+            raise ValueError(f"{entry.key}: {min(missing)} can only be applied to constants in a reaction")
+        mesh = self._mesh
+        x = [*ufl.SpatialCoordinate(mesh), *[fem.Constant(mesh, 0.0)] * (3 - mesh.geometry.dim)]
+        return None if node == 0 else lambda u: to_ufl(node, {**_coordinates(x), "u": u})
+
+    def _tree(self, entry: Entry, allowed: tuple[str, ...], wanted: str) -> Node:
+        node, dimension = entry.expression(allowed, wanted), self._mesh.geometry.dim
+        for name in sorted(variables(node).intersection(COORDINATES[dimension:])):
+            warnings.warn(f"{entry.key}: {name} is 0 everywhere on a mesh in {dimension}D", stacklevel=1)
+        return self._with_even_poles(node, entry.key)
+
+    def _with_even_poles(self, node: Node, key: str) -> Node:
+        """x^-0.49 has no real value for x < 0. It is taken as the pole |x|^-0.49."""
+        if not isinstance(node, Operation):
+            return node
+        match node.name, node.arguments:
+            case "^", (str(name), float(power)) if name in self._signed and power < 0 and not power.is_integer():
+                meant = f"abs({name})^{power:g}"
+                warnings.warn(
+                    f"{key}: the mesh reaches {name} < 0, so {name}^{power:g} is read as {meant}", stacklevel=1
+                )
+                return apply("^", apply("abs", name), power)
+        return apply(node.name, *map(partial(self._with_even_poles, key=key), node.arguments))
+
+
+def _coordinates(x: Any) -> dict[str, Any]:
+    return dict(zip(COORDINATES, x, strict=True))
+
+
+def _of_space(node: Node) -> Any:
+    return node if isinstance(node, float) else lambda x: evaluate(node, _coordinates(x))
+
+
+def _of_time(node: Node) -> Any:
+    return node if isinstance(node, float) else lambda t: evaluate(node, {"t": t})
