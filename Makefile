@@ -1,7 +1,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-container lint bench
 
 install: .venv/installed
 
@@ -14,6 +14,9 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest
+
+test-container:
+	bash docker/test
 
 lint: install
 	$(BIN)/python -m ruff check .
