@@ -7,6 +7,8 @@ import click
 
 import fracdg
 from fracdg.cli.endings import reported
+from fracdg.cli.launchers import check_mpirun, refuse_foreign_start
+from fracdg.cli.signals import stopping_at_once
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,21 +27,21 @@ def commands() -> None:
 @click.option("--out", required=True, type=click.Path(path_type=Path), metavar="DIR", help="Folder for the results.")
 @click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a key, as in time.steps=2048.")
 @click.option("--force", is_flag=True, help="Replace earlier results in DIR.")
+@stopping_at_once()
 def run(case: Path, out: Path, overrides: tuple[str, ...], force: bool) -> None:
     """Solve the TOML case file CASE.
 
     Writes probes.csv, solution.xdmf with solution.h5, solution.png and run.json into DIR.
     """
-    from fracdg.cli.launchers import refuse_foreign_start
-
-    refuse_foreign_start()
     from fracdg.cli.running import run_case
 
+    refuse_foreign_start()
     click.echo(run_case(case, out, overrides, force))
 
 
 @commands.command()
 @click.argument("file", type=click.Path(path_type=Path))
+@stopping_at_once()
 def mesh(file: Path) -> None:
     """List the dimension, size and groups of a mesh."""
     from fracdg.cli.meshes import describe_mesh
@@ -51,7 +53,6 @@ def mesh(file: Path) -> None:
 def info() -> None:
     """Show versions, MPI and solvers, and check mpirun."""
     from fracdg.cli.installation import describe_installation
-    from fracdg.cli.launchers import check_mpirun, refuse_foreign_start
 
     click.echo(describe_installation())
     refuse_foreign_start()

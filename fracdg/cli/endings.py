@@ -14,7 +14,6 @@ from mpi4py import MPI
 import click
 
 from fracdg.cli.launchers import foreign_start
-from fracdg.cli.signals import stopping_at_once
 from fracdg.errors import SolverError
 
 FAILED, REFUSED = 1, 2
@@ -30,11 +29,7 @@ def reported(command: Callable[[], object]) -> int:
     # Its own communicator, since the other ranks may be in the middle of any collective call.
     comm = MPI.COMM_WORLD.Dup()
     try:
-        with (
-            warnings.catch_warnings(),
-            redirect_stdout(sys.stdout if speaks else io.StringIO()),
-            stopping_at_once(comm),
-        ):
+        with warnings.catch_warnings(), redirect_stdout(sys.stdout if speaks else io.StringIO()):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning if speaks else lambda *_, **__: None
             command()

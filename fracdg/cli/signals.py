@@ -2,15 +2,19 @@
 
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, NoReturn
 
 from mpi4py import MPI
 
 
-def stopping_at_once(comm: MPI.Comm) -> AbstractContextManager[None]:
+@contextmanager
+def stopping_at_once() -> Iterator[None]:
     """One process unwinds. Several just die, since they would unwind from different places and wait for each other."""
-    return _handled_by(_stop if comm.size == 1 else signal.SIG_DFL)
+    import_module("petsc4py.PETSc")  # it sets a handler when it loads, which reports SIGTERM as a crash
+    with _handled_by(_stop if MPI.COMM_WORLD.size == 1 else signal.SIG_DFL):
+        yield
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from fracdg.io.cases.spelling import nearest, suggestion
 from fracdg.io.meshes.reader import read_mesh
 
 _CELL_TYPES = {1: ("interval",), 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
+_LONGEST_SIDE = 1e30  # squares of volumes must stay in the range of floats
 _FLOATS_PER_BLOCK = {1: 15, 2: 40, 3: 150}  # a low estimate of what DOLFINx needs to build one
 
 
@@ -55,6 +56,8 @@ def _box(entry: Entry, comm: MPI.Comm) -> Domain:
     cells = cells if entry["cells"].is_list else cells * len(size)
     if len(size) != len(cells) or len(size) > 3:
         raise ValueError(f"mesh.size and mesh.cells must have the same length, from 1 to 3, got {size} and {cells}")
+    if min(size) < 1 / _LONGEST_SIDE or max(size) > _LONGEST_SIDE:
+        raise ValueError(f"mesh.size must lie between {1 / _LONGEST_SIDE:g} and {_LONGEST_SIDE:g}, got {size}")
     dimension, kinds = len(size), _CELL_TYPES[len(size)]
     kind = entry["cell_type"].choice(kinds) if entry["cell_type"].is_given else kinds[0]
     floats = _FLOATS_PER_BLOCK[dimension] * math.prod(cells) / comm.size

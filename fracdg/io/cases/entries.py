@@ -135,7 +135,7 @@ class Entry:
 def misplacement(name: str, known: Collection[str] = ()) -> str | None:
     """Where a key belongs that is not among those `known` in its table."""
     homes = {key: table for table, keys in TABLE_KEYS.items() for key in keys}
-    match = nearest(name, [*TOP_KEYS, *homes, *known])
+    match = nearest(name, [*TOP_KEYS, *homes, *known], likeness=0.85)
     if match is None or match in known:
         return None
     if match in homes:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, locate_entities_boundary
 
 from fracdg.arrays import Array
 from fracdg.data import Separable, SpaceData, SpaceTimeData
@@ -63,7 +63,14 @@ class Formulas:
             "<=": lambda a, b: 1.0 * (is_close(a, b) | (a < b)),
             ">=": lambda a, b: 1.0 * (is_close(a, b) | (a > b)),
         }
-        return lambda x: evaluate(node, _coordinates(x), operations)
+
+        def holds(x: Array) -> Array:
+            return np.full(x.shape[1], evaluate(node, _coordinates(x), operations) != 0)
+
+        mesh = self._mesh
+        if not total(mesh.comm, locate_entities_boundary(mesh, mesh.topology.dim - 1, holds).size):
+            raise ValueError(f"{entry.key} marks no boundary facet; it must hold at all vertices of one")
+        return holds
 
     def reaction(self, entry: Entry) -> Callable[[Any], Any] | None:
         """r(u) in UFL, or None for 0, which keeps the problem linear."""

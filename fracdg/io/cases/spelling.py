@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 
-def nearest(word: str, known: Iterable[str]) -> str | None:
+def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
     """The known name that `word` may be a misspelling of."""
     by_folded = {name.casefold(): name for name in known}
-    matches = get_close_matches(word.casefold(), by_folded, 1)
+    matches = get_close_matches(word.casefold(), by_folded, 1, likeness)
     return by_folded[matches[0]] if matches else None
 
 

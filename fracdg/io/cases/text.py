@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,13 @@ def load(data: bytes) -> dict[str, Any]:
     """The tables in the bytes of a file. Raises ValueError with the line and the cause."""
     if len(data) > LARGEST:
         raise ValueError(f"it is too large for a case file; the limit is {LARGEST // 2**20} MiB")
-    return loads(_decode(data))
+    text, guessed = _decode(data)
+    tables = loads(re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a"))
+    # No file says which code page it has, so a guess that reaches beyond the comments is shown.
+    if letters := sorted(letter for letter in guessed if letter in repr(tables)):
+        message = f"the case file is not UTF-8, and was read as code page 1252, which gives {' '.join(letters)}"
+        warnings.warn(message, stacklevel=1)
+    return tables
 
 
 def loads(text: str) -> dict[str, Any]:
@@ -58,18 +65,24 @@ def loads(text: str) -> dict[str, Any]:
         raise ValueError("its lists or tables are nested too deeply") from error
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, set[str]]:
+    """The text, and the letters in it that rest on a guess."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and b"\0" in data:
         # ASCII in UTF-16 has a zero in every other byte.
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+    if encoding is not None:
         try:
-            text = data.removeprefix(codecs.BOM_UTF8).decode(candidate)
-        except UnicodeDecodeError:
-            continue
-        return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
-    raise ValueError("it is not text in UTF-8, UTF-16 or code page 1252; save it as UTF-8")
+            return data.decode(encoding), set()
+        except UnicodeDecodeError as error:
+            raise ValueError("it is not text in UTF-8, UTF-16 or code page 1252; save it as UTF-8") from error
+    # Byte by byte, since a file in UTF-8 may have been edited in a code page.
+    text = data.decode(errors="surrogateescape")
+    strays = {
+        ord(stray): stray.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+        for stray in set(re.findall("[\udc80-\udcff]", text))
+    }
+    return text.translate(strays), set(strays.values())
 
 
 def _repaired(piece: re.Match[str]) -> str:
