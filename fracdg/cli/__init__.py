@@ -50,6 +50,7 @@ def mesh(file: Path) -> None:
 
 
 @commands.command()
+@stopping_at_once()
 def info() -> None:
     """Show versions, MPI and solvers, and check mpirun."""
     from fracdg.cli.installation import describe_installation

@@ -31,6 +31,7 @@ def reported(command: Callable[[], object]) -> int:
     try:
         with warnings.catch_warnings(), redirect_stdout(sys.stdout if speaks else io.StringIO()):
             warnings.simplefilter("default", UserWarning)
+            warnings.filterwarnings("ignore", module=r"ufl\.")  # about forms, which a case file does not write
             warnings.showwarning = _show_warning if speaks else lambda *_, **__: None
             command()
     except (Exception, KeyboardInterrupt, SystemExit) as error:
