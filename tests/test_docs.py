@@ -1,9 +1,13 @@
 """The examples of the README and the manual."""
 
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,3 +30,23 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "sh")], ids=lambda page: page.stem)
+def test_shell_examples(page, tmp_path):
+    for name in ("demos", "meshes"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = "import subprocess, sys; subprocess.run(['sh', '-ec', sys.argv[1]], check=True)"
+    assert run(["-c", script, "".join(blocks(page, "sh"))], cwd=tmp_path, PATH=path)
+    assert list((tmp_path / "results").iterdir())
+
+
+def test_make_knows_every_target_that_is_named():
+    """They are what runs these tests, so they are only rehearsed."""
+    targets = {
+        target for page in PAGES for target in re.findall(r"(?:^|`)make ([a-z-]+)", page.read_text(), re.MULTILINE)
+    }
+    assert {"demo", "test"} <= targets
+    for target in targets:
+        subprocess.run(["make", "--dry-run", target], cwd=ROOT, check=True, capture_output=True, timeout=60)

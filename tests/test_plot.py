@@ -155,6 +155,8 @@ def test_without_opengl_there_is_a_picture_or_an_error_and_pyplot_is_left_alone(
         from mpi4py import MPI
         import sys, dolfinx.mesh, fracdg
         assert not {"matplotlib", "pyvista"} & set(sys.modules)
+        from fracdg.io.pictures import opengl
+        opengl._TRIAL = "import os; os._exit(139)"
         problem = fracdg.Problem(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), 0.5, initial=1.0)
         solution = fracdg.solve(problem, fracdg.TimeGrid([0, 1]))
         solution.plot("u.png")
@@ -164,8 +166,8 @@ def test_without_opengl_there_is_a_picture_or_an_error_and_pyplot_is_left_alone(
         except RuntimeError as error:
             print(error)
     """
-    # Holding VTK to a window that needs a screen leaves it no way to draw.
-    output = run(["-c", script], cwd=folder, VTK_DEFAULT_OPENGL_WINDOW="vtkXOpenGLRenderWindow", DISPLAY="")
+    # VTK cannot be kept from an OpenGL that is installed, so the trial ends as it does without one.
+    output = run(["-c", script], cwd=folder)
     assert "needs OpenGL" in output
     assert levels(Image.open(folder / "u.png"))[2].size > 1000
 

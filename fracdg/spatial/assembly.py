@@ -26,7 +26,8 @@ def mass_matrix(space: fem.FunctionSpace, geometry: Geometry) -> Any:
     """A DOLFINx matrix with the share of this rank's cells. Collective."""
     points, weights = interior_rule(geometry.cell_type, 2 * space.ufl_element().degree + geometry.measure_degree)
     weights = basix.cell.volume(geometry.cell_type) * weights
-    dx = ufl.dx(metadata={"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights})
+    rule = {"quadrature_rule": "custom", "quadrature_points": points.tolist(), "quadrature_weights": weights.tolist()}
+    dx = ufl.dx(metadata=rule)
     return fem.assemble_matrix(compile_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * dx, space.mesh.comm))
 
 
