@@ -25,11 +25,12 @@ def test_help_and_version_load_no_solver():
     assert run([script, "--version"], ranks=2) == f"fracdg {fracdg.__version__}\n"
 
 
-def test_an_error_appears_once_under_mpirun(tmp_path):
+def test_errors_and_warnings_appear_once_under_mpirun(tmp_path):
     # Only the rank that has the right end sees it.
-    result = finish(launch(command(write(tmp_path), tmp_path / "out", "diffusivity=0.95 - x"), ranks=2), 60)
+    result = finish(launch(command(write(tmp_path), tmp_path / "out", "diffusivity=0.95 - x + y"), ranks=2), 60)
     assert result.returncode == 2 and not result.stdout and not (tmp_path / "out").exists()
     assert result.stderr.count("diffusivity must be positive") == 1 and "Traceback" not in result.stderr
+    assert result.stderr.count("fracdg: warning: diffusivity: y is 0 everywhere") == 1
 
 
 def test_sigterm_without_a_checkpoint_leaves_nothing(tmp_path):

@@ -1,6 +1,7 @@
 """How a command ends: one message on standard error, whatever the number of ranks, and an exit status."""
 
 import io
+import logging
 import signal
 import sys
 import time
@@ -32,6 +33,8 @@ def reported(command: Callable[[], object]) -> int:
         with warnings.catch_warnings(), redirect_stdout(sys.stdout if speaks else io.StringIO()):
             warnings.simplefilter("default", UserWarning)
             warnings.filterwarnings("ignore", module=r"ufl\.")  # about forms, which a case file does not write
+            # FFCx 0.9 sends all warnings to a silent log when it loads. Only the first such call has an effect.
+            logging.captureWarnings(True)
             warnings.showwarning = _show_warning if speaks else lambda *_, **__: None
             command()
     except (Exception, KeyboardInterrupt, SystemExit) as error:
