@@ -124,3 +124,8 @@ def test_other_scalar_types_are_refused():
 def test_import_without_fenicsx_says_how_to_get_it():
     result = finish(launch(["-c", "import sys; sys.modules['dolfinx'] = None; import fracdg"]))
     assert "fracdg needs FEniCSx" in result.stderr and "[binary]" in result.stderr
+
+
+def test_warnings_reach_the_user():
+    script = "import fracdg, warnings; fracdg.solve; warnings.warn('heard')"
+    assert "UserWarning: heard" in finish(launch(["-c", script])).stderr

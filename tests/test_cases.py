@@ -142,11 +142,10 @@ def test_products_reach_the_solver_as_separables(folder):
     assert case(folder, "reaction=0").problem.reaction is None
 
 
-def test_a_pole_in_a_coordinate_holds_on_both_sides(folder):
-    with pytest.warns(UserWarning, match=r"source: .* x\^-0.49 is read as abs\(x\)\^-0.49"):
-        read = case(folder, f"mesh={ROOT}/meshes/annulus.msh", "source=x**-0.49 * t**-0.49", text=SQUARE)
-    ((space, _),) = fracdg.data.separable_terms(read.problem.source)
-    np.testing.assert_allclose(space(np.array([[-0.5, 0.5], [0, 0], [0, 0]])), 0.5**-0.49)
+def test_a_fractional_power_of_a_negative_coordinate_is_refused(folder):
+    read = case(folder, f"mesh={ROOT}/meshes/annulus.msh", "source=x**-0.49 * t**-0.49", text=SQUARE)
+    with pytest.raises(ValueError, match=r"source is NaN near x = \(-"):
+        read.solve()
 
 
 def test_a_coordinate_that_the_mesh_lacks_gets_a_warning(folder):

@@ -1,10 +1,16 @@
 """What differs between DOLFINx 0.9 and 0.12."""
 
+import logging
+import warnings
 from typing import Any
 
 from dolfinx.mesh import Mesh
 
 from fracdg.arrays import Array
+
+# On import, FFCx 0.9 sends all warnings to a log, which is silent unless the user has set one up.
+if warnings.showwarning.__module__ == "logging" and not logging.getLogger().handlers:
+    logging.captureWarnings(False)
 
 
 def geometry_dofmap(mesh: Mesh) -> Array:

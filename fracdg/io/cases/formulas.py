@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +16,7 @@ from fracdg.data import Separable, SpaceData, SpaceTimeData
 from fracdg.io.cases.entries import Entry
 from fracdg.io.cases.expressions.products import products
 from fracdg.io.cases.expressions.symbolic import missing_functions, to_ufl
-from fracdg.io.cases.expressions.tree import COORDINATES, OPERATIONS, Node, Operation, apply, evaluate, variables
+from fracdg.io.cases.expressions.tree import COORDINATES, OPERATIONS, Node, evaluate, variables
 from fracdg.parallel import total
 
 
@@ -27,8 +26,6 @@ class Formulas:
     def __init__(self, mesh: Mesh, end: float) -> None:
         self._mesh, self._end = mesh, end
         self._extent = float(total(mesh.comm, np.abs(mesh.geometry.x).max(initial=0), MPI.MAX))
-        lowest = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=0), MPI.MIN)
-        self._signed = [name for name, low in zip(COORDINATES, lowest, strict=True) if low < -1e-13 * self._extent]
 
     def in_space(self, entry: Entry, wanted: str) -> SpaceData:
         """A number or f(x)."""
@@ -85,20 +82,7 @@ class Formulas:
         node, dimension = entry.expression(allowed, wanted), self._mesh.geometry.dim
         for name in sorted(variables(node).intersection(COORDINATES[dimension:])):
             warnings.warn(f"{entry.key}: {name} is 0 everywhere on a mesh in {dimension}D", stacklevel=1)
-        return self._with_even_poles(node, entry.key)
-
-    def _with_even_poles(self, node: Node, key: str) -> Node:
-        """x^-0.49 has no real value for x < 0. It is taken as the pole |x|^-0.49."""
-        if not isinstance(node, Operation):
-            return node
-        match node.name, node.arguments:
-            case "^", (str(name), float(power)) if name in self._signed and power < 0 and not power.is_integer():
-                meant = f"abs({name})^{power:g}"
-                warnings.warn(
-                    f"{key}: the mesh reaches {name} < 0, so {name}^{power:g} is read as {meant}", stacklevel=1
-                )
-                return apply("^", apply("abs", name), power)
-        return apply(node.name, *map(partial(self._with_even_poles, key=key), node.arguments))
+        return node
 
 
 def _coordinates(x: Any) -> dict[str, Any]:
