@@ -55,11 +55,11 @@ def test_progress_bar(capsys, progress, shown):
     assert ("10/10" in capsys.readouterr().err) == (shown and COMM.rank == 0)
 
 
-@pytest.mark.parametrize("methods", [("modal", "modal"), ("direct", "modal"), ("exponential", "direct")])
+@pytest.mark.parametrize("methods", [("modal", "modal"), ("direct", "modal"), ("modal", "direct")])
 @pytest.mark.parametrize(("cells", "tolerance"), [(6, 1e-10), (8, 5e-3)])
 def test_norms_equal_the_plain_sums(methods, cells, tolerance):
     """On grids that are not nested, and on meshes that are or are not."""
-    grids = TimeGrid.graded(1, 5, 2), TimeGrid.uniform(1, 7)
+    grids = TimeGrid.graded(1, 5, 2), TimeGrid.uniform(1, 37)
     coarse, fine = solved(cells, grids[0], method=methods[0]), solved(12, grids[1], method=methods[1])
     times, x = np.union1d(grids[0].points, grids[1].points), references.nodes(24)
     e = coarse.probe(x, times[1:]) - fine.probe(x, times[1:])

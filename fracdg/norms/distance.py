@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ from fracdg.data import check_space_time_data, is_function
 from fracdg.exact.series import ExactSeries
 from fracdg.norms.formulas import Eigenseries, Formula, resolving_space
 from fracdg.norms.measures import squares
-from fracdg.norms.nested import Embedding, norm_rows
+from fracdg.norms.nested import Embedding, along_last_axis, norm_matrix, norm_rows
 from fracdg.norms.operands import Computed, Operand
 from fracdg.norms.sampling import Samples, quadrature
 from fracdg.parallel import shared_cores, together, total, triangular_factor
@@ -59,12 +60,12 @@ def error(solution: Solution, reference: Any, norm: str = "L2") -> float:
         sides = [(solution, first), (reference, other)]
         (coarser, coarse), (finer, fine) = sorted(sides, key=lambda side: _fineness(side[0]))
         difference, embedding = _Difference(comm, Kernel(problem.alpha), space, coarse, fine), Embedding(coarse, fine)
-        is_nested = embedding.is_exact()
-        if is_nested and coarse.trajectory.basis is not None and fine.trajectory.basis is not None:
-            vectors = np.hstack([embedding(coarse.trajectory.basis), -fine.trajectory.basis.T])
-            return difference.by_factors(norm, norm_rows(finer.problem, fine, vectors, energy))
-        degree = 2 * max(coarser.problem.space_degree, finer.problem.space_degree)
-        degree += 0 if is_nested else _CROSSING_DEGREE[fine.geometry.dimension]
+        if embedding.is_exact():
+            return difference.by_matrix(norm, norm_matrix(finer.problem, fine, energy), embedding)
+        degree = (
+            2 * max(coarser.problem.space_degree, finer.problem.space_degree)
+            + _CROSSING_DEGREE[fine.geometry.dimension]
+        )
         return difference.by_samples(norm, quadrature(finer.problem, fine.geometry, energy, degree, _POINTS))
 
 
@@ -112,6 +113,16 @@ class _Difference:
         both = (np.hstack([self.first.basis(chunk), -self.second.basis(chunk)]) for chunk in chunks)
         return self.by_factors(norm, np.concatenate([np.linalg.qr(rows, mode="r") for rows in both]))
 
+    def by_matrix(self, norm: str, matrix: Any, embedding: Embedding) -> float:
+        coarse, fine = embedding.coarse.trajectory.basis, embedding.fine.trajectory.basis
+        if coarse is not None and fine is not None:
+            return self.by_factors(norm, norm_rows(matrix, np.hstack([embedding(coarse), -fine.T])))
+        one, other, width = embedding.series(self.space), embedding.fine.nodal(self.space), matrix.shape[0]
+        metric, window = partial(along_last_axis, matrix.dot), self._window(self.comm.allreduce(width, MPI.MAX))
+        return self._root(
+            squares(norm, self.kernel, self.space, lambda part: one(part) - other(part), metric, width, window)
+        )
+
     def by_factors(self, norm: str, rows: Array) -> float:
         """`rows`, of all ranks together, take both sets of time factors to coordinates with the Euclidean norm."""
         space, factor = self.space, triangular_factor(self.comm, rows)
@@ -122,13 +133,15 @@ class _Difference:
             both = np.concatenate([one(part), other(part)], axis=2).reshape(len(part) * space.size, len(mine))
             return (both @ mine).reshape(len(part), space.size, mine.shape[1])
 
-        return self._root(squares(norm, self.kernel, space, coordinates, mine.shape[1], self._window(len(factor))))
+        return self._root(
+            squares(norm, self.kernel, space, coordinates, np.asarray, mine.shape[1], self._window(len(factor)))
+        )
 
     def _expanded(self, norm: str, chunk: Samples) -> Array:
         one, other = self.first.sampled(self.space, chunk), self.second.sampled(self.space, chunk)
         width = chunk.factors.shape[0] * chunk.factors.shape[1]
         window = self._window(self.comm.allreduce(width, MPI.MAX))
-        return squares(norm, self.kernel, self.space, lambda part: one(part) - other(part), width, window)
+        return squares(norm, self.kernel, self.space, lambda part: one(part) - other(part), np.asarray, width, window)
 
     def _window(self, width: int) -> int:
         return max(8, _FLOATS // (max(width, 1) * self.space.size))

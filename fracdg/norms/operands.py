@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,8 @@ from fracdg.trajectory import Trajectory
 
 Series = Callable[[range], Array]
 """From a window of steps to Legendre coefficients (steps, size, width)."""
+
+_FEW_ROWS = 32  # a solution with so few coefficients in time is its own basis
 
 
 class Operand(ABC):
@@ -36,11 +39,17 @@ class Operand(ABC):
     def sampled(self, space: TimeSpace, samples: Samples) -> Series:
         """Its weighed samples."""
         series, basis = self.series(space), self.basis(samples)
-        return lambda window: series(window) @ basis.T
+        return lambda window: np.tensordot(series(window), basis, (2, 1))
 
 
 class Computed(Operand):
     def __init__(self, function_space: fem.FunctionSpace, geometry: Geometry, trajectory: Trajectory) -> None:
+        rows = trajectory.space.steps * trajectory.space.size
+        if trajectory.basis is None and rows <= _FEW_ROWS:
+            basis = trajectory.coefficients.reshape(rows, trajectory.initial.size)
+            trajectory = replace(
+                trajectory, coefficients=np.eye(rows).reshape(-1, trajectory.space.size, rows), basis=basis
+            )
         self.function_space, self.geometry, self.trajectory = function_space, geometry, trajectory
         self.is_factored = trajectory.basis is not None
 
@@ -62,6 +71,11 @@ class Computed(Operand):
             return projector(space.size, space.degree) @ legendre(places, own.degree) @ picked
 
         return on
+
+    def nodal(self, space: TimeSpace) -> Series:
+        """Its values at all local unknowns."""
+        series, basis = self.series(space), self.trajectory.basis
+        return series if basis is None else lambda window: np.tensordot(series(window), basis, 1)
 
     def basis(self, samples: Samples) -> Array:
         assert self.trajectory.basis is not None
