@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fracdg import checks
 from fracdg.arrays import Array
-from fracdg.io.figures import new_figure
+from fracdg.io.figures import new_figure, plotting_module
 from fracdg.io.files import csv_text, replacing
 from fracdg.parallel import on_first_rank
 
@@ -92,6 +92,10 @@ class Convergence:
                 axes.plot(self.resolutions, values, "kx", label=None if index else "published")
             axes.set_xticks(self.resolutions, [f"{n:g}" for n in self.resolutions])
             axes.set_xticks([], minor=True)
+            # Plain labels: typeset ones take longer than a study on the interval.
+            ticker = plotting_module("matplotlib.ticker")
+            axes.yaxis.set_major_formatter(ticker.LogFormatter())
+            axes.yaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(1, 0.5)))
             axes.title.set_fontsize("medium")
             axes.legend()
             with replacing(Path(path)) as temporary:

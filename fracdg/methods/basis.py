@@ -27,6 +27,8 @@ class Basis:
         self.system, self._load_vectors = system, loads
         self._storage = np.empty((0, system.width))
         self.size = 0
+        self.last_image = np.zeros(system.width)
+        """M times the newest vector."""
         self.mass, self._stiffness, self._loads = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, len(loads)))
 
     @property
@@ -52,7 +54,7 @@ class Basis:
             before = products[-1]
             vector = vector - np.linalg.solve(self.mass, products[:-1]) @ self.vectors
             images = np.array([system.mass(vector), system.outflow(vector)])
-            local = np.vstack([self.vectors @ images.T, images @ vector])
+            local = np.vstack([(images @ self.vectors.T).T, images @ vector])
             products, stiffness = total(system.comm, local).T
             if not products[-1] > 1e-26 * first:
                 return False
@@ -60,6 +62,7 @@ class Basis:
             if products[-1] > 1e-10 * before:
                 break
         norm = np.sqrt(products[-1])
+        self.last_image = images[0] / norm
         scale = np.append(np.full(self.size, 1 / norm), 1 / norm**2)
         self._append(vector / norm, products * scale, stiffness * scale)
         return True
@@ -67,9 +70,9 @@ class Basis:
     def _append(self, vector: Array, mass: Array, stiffness: Array) -> None:
         system = self.system
         if self.size == len(self._storage):
-            rows = min(2 * self.size or 40, system.size)
+            rows = min(2 * self.size or 64, system.size)
             way_out = "To make it fit, use more nodes or a coarser mesh."
-            memory.require(system.comm, rows * system.width, "the basis of method='modal'", way_out)
+            memory.require(system.comm, (self.size or 24) * 2 * system.width, "the basis of method='modal'", way_out)
             vectors, self._storage = self.vectors, np.empty((rows, system.width))
             self._storage[: self.size] = vectors
         self._storage[self.size] = vector

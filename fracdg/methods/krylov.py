@@ -16,12 +16,14 @@ from fracdg.methods.basis import Basis, Modes
 from fracdg.methods.forcing import Forcing, variation
 from fracdg.methods.run import Run
 from fracdg.parallel import on_first_rank, total
-from fracdg.spatial.presets import is_factored
+from fracdg.spatial.presets import easiest_factored
 from fracdg.spatial.solvers import ShiftedSolver
 from fracdg.temporal.grid import TimeSpace
 
 _BAND_OF_FACTOR = 300.0  # the ratio that one pole serves, where a new pole costs a factorisation
-_BAND_OF_ITERATION = 6.0
+_BAND_OF_ITERATION = 12.0
+_FLOOR = 4.0  # times the lowest eigenvalue: the lowest frequency that counts for placing poles
+_LARGE = 400_000  # unknowns on a rank
 _MOST_ROUNDS = 400
 _MINOR_RESIDUAL = 0.02  # directions below this share of the largest wait for a later round
 
@@ -37,17 +39,20 @@ class KrylovBasis(Basis):
         super().__init__(run.system, forcing.vectors)
         self._run, self._random = run, np.random.default_rng(0)
         self._solvers: dict[float, ShiftedSolver] = {}
-        self._poles = np.zeros(0)
-        self._is_started = False
+        self._poles, self._top = np.zeros(0), 0.0
+        self._floor, self._easy = _FLOOR * run.system.lowest, easiest_factored(run.system)
+        self._is_started, self._is_exact = False, True
 
     def aim(self, space: TimeSpace, series: Array, targets: Array | None) -> None:
         """Choose the frequencies, their weights and the poles for these time series. See `variation`."""
         system, alpha = self.system, self._run.kernel.alpha
         slowest = (0.5 / space.end) ** alpha
         fastest = (2 * space.size**2 / space.lengths.min()) ** alpha
-        fastest = max(min(fastest, 4 * system.highest), slowest)
+        fastest = max(min(fastest, 2 * system.highest), slowest)
         sizes = np.geomspace(slowest, fastest, 4 + min(math.ceil(math.log2(fastest / slowest)), 200))
-        self._frequencies = sizes * np.exp(0.5j * np.pi * alpha)
+        # The symbol of constant steps is a circle, which turns back to the real axis at the shortest step.
+        turn = (sizes / (2 / space.lengths.min()) ** alpha) ** (1 / alpha) if space.degree == 0 else 0
+        self._frequencies = sizes * np.exp(1j * alpha * np.arccos(np.minimum(turn, 1)))
         lags = np.exp(np.minimum(-np.log(sizes) / alpha, math.log(space.end)))
         self._weights = on_first_rank(system.comm, lambda: variation(space, series, lags, targets))
 
@@ -55,7 +60,7 @@ class KrylovBasis(Basis):
         bounds = 4 * np.linalg.norm(self._weights, axis=(1, 2))
         relevant = sizes[bounds >= 1e-10 * bounds.max()]
         self._extend_ladder(slowest, relevant.max(initial=slowest))
-        self._band_of = np.abs(np.log((sizes + system.lowest)[:, None] / (self._poles + system.lowest))).argmin(axis=1)
+        self._band_of = np.abs(np.log((sizes + self._floor)[:, None] / self._poles)).argmin(axis=1)
         self._errors = np.zeros(self._poles.size)
         np.maximum.at(self._errors, self._band_of, bounds)
         if not self._is_started:
@@ -63,15 +68,16 @@ class KrylovBasis(Basis):
 
     def _extend_ladder(self, slowest: float, fastest: float) -> None:
         """Poles that are in use stay, since they may have a factorisation."""
-        system = self.system
-        ratio = _BAND_OF_FACTOR if is_factored(system) and system.geometry.dimension > 1 else _BAND_OF_ITERATION
-        # Below the lowest eigenvalue all poles act alike.
-        low, high = slowest + system.lowest, fastest + system.lowest
-        if self._poles.size:
-            low = (self._poles[-1] + system.lowest) * math.sqrt(ratio)
-        count = max(math.ceil(math.log(high / low) / math.log(ratio) - 0.1), int(not self._poles.size))
-        poles = np.geomspace(low, high, 2 * count + 1)[1::2]
-        self._poles = np.append(self._poles, np.maximum(poles - system.lowest, slowest))
+        # Below the lowest eigenvalues all poles act alike, and the basis soon holds those few modes.
+        low, high = slowest + self._floor, max(min(fastest, self.system.highest), slowest) + self._floor
+        low = max(low, self._top)
+        self._top = max(high, self._top)
+        split = min(max(self._easy + self._floor, low), high)
+        for start, stop, ratio in ((low, split, _BAND_OF_FACTOR), (split, high, _BAND_OF_ITERATION)):
+            count = math.ceil(math.log(max(stop / start, 1)) / math.log(ratio) - 0.2)
+            self._poles = np.append(self._poles, np.geomspace(start, stop, 2 * count + 1)[1::2])
+        if not self._poles.size:
+            self._poles = np.array([math.sqrt(low * high)])
 
     def _start(self) -> None:
         """The first vectors make the response exact for the shortest times."""
@@ -88,23 +94,29 @@ class KrylovBasis(Basis):
     def grow(self, tolerance: float, scale: float | None = None) -> tuple[Modes, float]:
         """The modes and their estimated error, which is below `tolerance` times the size of the response or `scale`."""
         comm, modes = self.system.comm, self.modes()
-        with self._run.bar("modal", None, "solve") as advance:
+        with self._run.bar("modal", None, "round") as advance:
             for _ in range(_MOST_ROUNDS):
                 size = scale or comm.bcast(float(np.linalg.norm(self._response(modes), axis=(1, 2)).max()))
                 band = int(self._errors.argmax())
                 if self._errors[band] <= tolerance * size or self.size == self.system.size:
                     return modes, 0.0 if self.size == self.system.size else float(self._errors[band])
-                looseness = min(max(tolerance * size / min(self._errors[band], size), 1e-9), 1e-2)
-                before = modes.coordinates @ self._response(modes, band)
-                residuals = self._residuals(band, before)
-                for residual in residuals:
-                    self.extend(self._solver(band).solve(1 / self._poles[band], residual, tolerance=looseness))
-                    advance(1)
-                modes = self.modes()
-                change = modes.coordinates @ self._response(modes, band)
-                change[:, : before.shape[1]] -= before
-                self._errors[band] = comm.bcast(float(np.linalg.norm(change, axis=(1, 2)).max()))
+                modes = self._round(band, modes, min(max(tolerance * size / min(self._errors[band], size), 1e-9), 1e-2))
+                advance(1)
         raise BasisTooLargeError
+
+    def _round(self, band: int, modes: Modes, looseness: float) -> Modes:
+        """Extend the basis by solves to the relative tolerance `looseness`, and renew the band's error."""
+        solver, before = self._solver(band), modes.coordinates @ self._response(modes, band)
+        # With one load and exact solves, M times the newest vector leads to the same space, and is at hand.
+        is_lanczos = len(self._load_vectors) == 1 and self._is_exact and solver.is_exact
+        for residual in [self.last_image] if is_lanczos else self._residuals(band, before):
+            self.extend(solver.solve(1 / self._poles[band], residual, tolerance=looseness))
+            self._is_exact &= solver.is_exact
+        modes = self.modes()
+        change = modes.coordinates @ self._response(modes, band)
+        change[:, : before.shape[1]] -= before
+        self._errors[band] = self.system.comm.bcast(float(np.linalg.norm(change, axis=(1, 2)).max()))
+        return modes
 
     def release(self) -> None:
         """Free the factorisations."""
@@ -139,8 +151,12 @@ class KrylovBasis(Basis):
         return (directions[:, leading] / np.sqrt(squares[leading])).T @ residuals
 
     def _solver(self, band: int) -> ShiftedSolver:
-        """Each pole keeps its factorisation. Iterations share one solver, which saves memory."""
-        key = self._poles[band] if is_factored(self.system) else 0.0
+        """Each pole keeps its solver. On a large system those that iterate share one, which saves memory."""
+        system, pole = self.system, self._poles[band]
+        is_factored = pole < self._easy
+        key = pole if is_factored or system.size < _LARGE * system.comm.size else 0.0
         if key not in self._solvers:
-            self._solvers[key] = self._run.solver(20 * len(self._load_vectors))
+            self._solvers[key] = self._run.solver(
+                20 * len(self._load_vectors) if is_factored or not (key or self._easy) else 2
+            )
         return self._solvers[key]

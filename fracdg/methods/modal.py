@@ -13,7 +13,7 @@ from fracdg.temporal.grid import TimeSpace
 from fracdg.temporal.modes import solve_modes
 from fracdg.trajectory import Trajectory
 
-TOLERANCE = 1e-9
+TOLERANCE = 3e-9
 
 
 def expected_basis_size(loads: int) -> int:

@@ -44,7 +44,7 @@ class March:
         system, window = run.system, max(4, _WINDOW // space.size)
         self.history = HISTORIES[method](run.kernel, space, system.width, window)
         self._factored = [(drive, drive.coefficients(space.points, space.degree)) for drive in run.loads.factored]
-        is_plain = space.degree == 0 and run.reaction is None
+        is_plain = self._is_plain = space.degree == 0 and run.reaction is None
         self._predictor = Predictor(run.start[0], is_smooth=is_plain)
         self._stepper = Stepper(run, space.steps * (1 if is_plain else 10 * space.size))
         self.done = 0
@@ -113,7 +113,9 @@ class March:
         known[0] += self._supplied
         load = self._load(step)
         degree = int(self.space.degrees[step])
-        result = self._stepper.step(self.space.lengths[step], degree, known, load, self._predictor.guess(step))
+        needs_no_guess = self._is_plain and self.space.is_uniform and self._stepper.solver.is_exact
+        guess = self._predictor.recent[0] if needs_no_guess else self._predictor.guess(step)
+        result = self._stepper.step(self.space.lengths[step], degree, known, load, guess)
         if not np.isfinite(total(system.comm, float(np.vdot(result.values, result.values)))):
             raise SolverError("the solution overflows")
         self._last = result.values, load.boundary

@@ -31,10 +31,13 @@ def mass_matrix(space: fem.FunctionSpace, geometry: Geometry) -> Any:
     return fem.assemble_matrix(compile_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * dx, space.mesh.comm))
 
 
-def stiffness_matrix(problem: Problem, space: fem.FunctionSpace, geometry: Geometry, parts: Parts) -> Any:
-    """As `mass_matrix`, and with the same pattern."""
+def stiffness_matrix(
+    problem: Problem, space: fem.FunctionSpace, geometry: Geometry, parts: Parts, out: Any = None
+) -> Any:
+    """As `mass_matrix`, and with the same pattern. It is added to `out`, if given."""
     form = _operator(problem, geometry, ufl.TrialFunction(space), ufl.TestFunction(space))
-    stiffness = fem.assemble_matrix(compile_form(form, space.mesh.comm))
+    compiled = compile_form(form, space.mesh.comm)
+    stiffness = fem.assemble_matrix(compiled) if out is None else fem.assemble_matrix(out, compiled)
     for cells, points, weights in robin_quadrature(problem, geometry, parts, 2 * problem.space_degree + 2):
         basis = tabulate(space.element.basix_element, points)
         for dofs, block in zip(space.dofmap.list[cells], (weights[:, None] * basis.T) @ basis, strict=True):

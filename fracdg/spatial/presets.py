@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 from fracdg.spatial.system import System
 
-_LARGEST_FACTORED = {1: math.inf, 2: 2_000_000, 3: 4000}
+_LARGEST_FACTORED = {1: math.inf, 2: 10_000_000, 3: 4000}
+_LARGEST_IN_PARALLEL = 2_000_000  # MUMPS orders the unknowns on one rank
 _SMALL = 20_000
 _COMMON = {
     "ksp_type": "cg",
@@ -49,9 +50,23 @@ _OWN_CHOLESKY = Preset({"pc_type": "cholesky", "pc_factor_mat_ordering_type": "n
 _COPIED_CHOLESKY = Preset(
     {"pc_type": "redundant", **{f"redundant_{key}": value for key, value in _OWN_CHOLESKY.options.items()}}, 0.3
 )
-_MUMPS = Preset({"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}, 0.02)
+# MUMPS: the ordering AMF is the quickest to find; its scaling and its threaded tree only cost time.
+_MUMPS = Preset(
+    {
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 2,
+        "mat_mumps_icntl_8": 0,
+        "mat_mumps_icntl_48": 0,
+    },
+    0.02,
+)
 _SUPERLU = Preset({"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}, 0.05)
 _INCOMPLETE = Preset({"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_zeropivot": 0.0}, 5)
+_RELAXED = {
+    root: Preset({"pc_type": "sor", "pc_sor_omega": 2 / (1 + 2.2 / root)}, 0) for root in (8, 11, 16, 22, 32, 45)
+}
+"""SSOR by the square root of the condition number. On one rank it takes far fewer iterations than `_INCOMPLETE`."""
 _MULTIGRID = Preset(
     {
         "pc_type": "gamg",
@@ -77,21 +92,33 @@ def _factorisation(ranks: int) -> Preset:
     return _MUMPS if _has("mumps") else _OWN_CHOLESKY if ranks == 1 else _SUPERLU
 
 
-def is_factored(system: System) -> bool:
-    available = system.comm.size == 1 or _has("mumps") or _has("superlu_dist")
-    return available and system.size <= _LARGEST_FACTORED[system.geometry.dimension]
+def _is_factored(system: System) -> bool:
+    largest_shared = _LARGEST_IN_PARALLEL if _has("mumps") or _has("superlu_dist") else _SMALL
+    if system.comm.size > 1 and system.size > largest_shared:
+        return False
+    return system.size <= _LARGEST_FACTORED[system.geometry.dimension]
+
+
+def easiest_factored(system: System) -> float:
+    """The shift s above which a few solves with K + s M are cheaper by iteration than by a new factorisation."""
+    if not _is_factored(system):
+        return 0.0
+    return system.typical / 600 if system.size > _SMALL and system.geometry.dimension > 1 else math.inf
 
 
 def choose_preset(system: System, weight: float, solves: int, is_hard: bool) -> Preset:
     """For `solves` solves with M + weight K. `is_hard` says that an incomplete factorisation has proved too weak."""
-    iterations = 12 + 2 * math.sqrt((1 + weight * system.typical) / (1 + weight * system.lowest))
-    few_and_easy = system.size > 10_000 and solves * iterations < 200 and not is_hard
-    if is_factored(system) and not few_and_easy:
-        if system.comm.size > 1:
-            # Messages would cost more than a small factorisation of which each rank has a copy.
-            return _COPIED_CHOLESKY if system.size <= _SMALL else _factorisation(system.comm.size)
-        # PETSc's own Cholesky factors more slowly than MUMPS, and solves several times faster.
-        if system.size <= _SMALL or system.geometry.dimension == 1 or solves > 60:
-            return _OWN_CHOLESKY
-        return _factorisation(1)
-    return _MULTIGRID if is_hard or iterations > 70 + 200 / solves else _INCOMPLETE
+    root = math.sqrt((1 + weight * system.typical) / (1 + weight * system.lowest))
+    iterations = 6 + 2 * root
+    is_small = system.size <= _SMALL or system.geometry.dimension == 1
+    is_easy = system.size > _SMALL / 10 and system.geometry.dimension > 1 and solves * iterations < 150 and not is_hard
+    if not _is_factored(system) or is_easy:
+        if is_hard or iterations > 64 + 200 / solves:
+            return _MULTIGRID
+        suitable = [key for key in _RELAXED if key <= root and system.comm.size == system.problem.space_degree == 1]
+        return _RELAXED[suitable[-1]] if suitable else _INCOMPLETE
+    if system.comm.size > 1:
+        # Messages would cost more than a small factorisation of which each rank has a copy.
+        return _COPIED_CHOLESKY if system.size <= _SMALL else _factorisation(system.comm.size)
+    # PETSc's own Cholesky factors more slowly than MUMPS, and solves several times faster.
+    return _OWN_CHOLESKY if is_small or solves > math.sqrt(system.size) / 8 else _factorisation(1)

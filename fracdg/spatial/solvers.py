@@ -47,6 +47,8 @@ class ShiftedSolver:
         self._scale = 1.0
         self._wasted = 0.0
         self._is_hard = False
+        self.is_exact = False
+        """Whether the preconditioner, once there is one, is a factorisation that needs no iteration."""
         system.cleanup.callback(self.destroy)
 
     def __enter__(self) -> "ShiftedSolver":
@@ -67,7 +69,7 @@ class ShiftedSolver:
         ksp, is_fresh = self._ksp, weight == self._prepared_weight
         np.multiply(right, self._scale, out=self._b.array_w)
         self._work.solves += 1
-        if is_fresh and self._is_exact:
+        if is_fresh and self.is_exact:
             ksp.getPC().apply(self._b, self._x)
             return self._x.array_r.copy()
         has_guess = guess is not None and ksp.getType() != "preonly"
@@ -86,7 +88,7 @@ class ShiftedSolver:
                 f"{ksp.getType()} with {ksp.getPC().getType()}); check petsc_options"
             )
         self._wasted += 0 if is_fresh else iterations * (1 - self._staleness(weight) ** -0.5)
-        self._wasted += 0 if is_fresh or not self._is_exact else max(iterations - 1, 0) / 2
+        self._wasted += 0 if is_fresh or not self.is_exact else max(iterations - 1, 0) / 2
         self._is_hard |= bool(iterations > _TOO_MANY_ITERATIONS)
         return self._x.array_r.copy()
 
@@ -124,6 +126,7 @@ class ShiftedSolver:
         self._matrix.zeroEntries()
         self._matrix.axpy(self._scale, system.mass.mat, same)
         self._matrix.axpy(self._scale * weight, system.stiffness.mat, same)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         is_same_kind = preset is self._preset
         if (
             is_same_kind
@@ -162,7 +165,7 @@ class ShiftedSolver:
         self._guarded(self._ksp.setFromOptions)
         self._may_lag = self._ksp.getType() != "preonly"
         self._is_factorisation = is_factorisation(options)
-        self._is_exact = self._is_factorisation and not any(key.startswith("ksp_") for key in self._options)
+        self.is_exact = self._is_factorisation and not any(key.startswith("ksp_") for key in self._options)
 
     def _drop_ksp(self) -> None:
         if self._ksp is not None:

@@ -31,11 +31,13 @@ class Matrix:
         self.diagonal: Array = self._result.array_r.copy()
 
     def __call__(self, vectors: Array) -> Array:
-        products = np.empty(vectors.shape)
+        vectors, products = np.require(vectors, float, ["C", "W"]), np.empty(vectors.shape)
         for index in np.ndindex(vectors.shape[:-1]):
-            self._argument.array_w[:] = vectors[index]
+            self._argument.placeArray(vectors[index])
+            self._result.placeArray(products[index])
             self.mat.mult(self._argument, self._result)
-            products[index] = self._result.array_r
+            self._argument.resetArray()
+            self._result.resetArray()
         return products
 
 
@@ -57,9 +59,7 @@ class System:
         self.part_of_fixed = part_of[self.fixed]
         self.width, self.local_size = self.free.size, self._local.array.size
         self.size: int = self.comm.allreduce(self.width)
-        self._restrict(
-            mass_matrix(self.space, self.geometry), stiffness_matrix(problem, self.space, self.geometry, self.parts)
-        )
+        self._assemble()
         self._estimate_spectrum()
 
         leaks = any(isinstance(part, Robin) and not is_zero(part.coefficient) for _, part, _ in self.parts)
@@ -87,9 +87,8 @@ class System:
         """The unknowns that this rank owns, free or not."""
         return self.space.dofmap.index_map.size_local
 
-    def _restrict(self, mass: Any, stiffness: Any) -> None:
-        mass.scatter_reverse()
-        stiffness.scatter_reverse()
+    def _assemble(self) -> None:
+        mass = mass_matrix(self.space, self.geometry)
         self._columns = la.vector(mass.index_map(1))
         self._columns.array[:] = -1
         self._columns.array[self.free] = (self.comm.exscan(self.width) or 0) + np.arange(self.width)
@@ -104,12 +103,17 @@ class System:
         outer_pattern = mass.indices[outer], np.searchsorted(outer, starts)
 
         def split(matrix: Any) -> tuple[Matrix, sparse.csr_array]:
+            matrix.scatter_reverse()
             sizes = ((self.width, self.size),) * 2
             mat = PETSc.Mat().createAIJ(sizes, csr=(*pattern, matrix.data[inner]), comm=self.comm)
+            mat.setOption(PETSc.Mat.Option.USE_INODES, False)  # they rule out over-relaxation
             coupling = sparse.csr_array((matrix.data[outer], *outer_pattern), (self.width, self._columns.array.size))
             return Matrix(mat, self.cleanup), coupling
 
-        (self.mass, self._mass_coupling), (self.stiffness, self._stiffness_coupling) = split(mass), split(stiffness)
+        self.mass, self._mass_coupling = split(mass)
+        mass.set_value(0.0)  # its pattern is costly, and serves again
+        stiffness = stiffness_matrix(self.problem, self.space, self.geometry, self.parts, out=mass)
+        self.stiffness, self._stiffness_coupling = split(stiffness)
 
     def _estimate_spectrum(self) -> None:
         """Rough figures for the eigenvalues of K phi = lambda M phi, which only guide choices."""
