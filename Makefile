@@ -1,7 +1,9 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 BIN := .venv/bin
+EXPERIMENTS := experiment1 experiment2 experiment3 experiment4
+RESULTS ?= results
 
-.PHONY: install demo test test-container lint bench
+.PHONY: install demo test test-container lint bench $(EXPERIMENTS)
 
 install: .venv/installed
 
@@ -9,11 +11,17 @@ install: .venv/installed
 	bash .ci/make-venv
 	touch $@
 
+# Two experiments at a time, each printed whole.
 demo: install
-	for number in 1 2 3 4; do $(BIN)/python demos/experiment$$number.py || exit; done
+	OMP_NUM_THREADS=1 $(MAKE) --no-print-directory --jobs=2 --output-sync $(EXPERIMENTS)
 
+$(EXPERIMENTS):
+	@$(BIN)/python demos/$@.py --out $(RESULTS)
+
+# Tests that start processes of their own need both cores, so they come after the others.
 test: install
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "not launches" --numprocesses=2
+	$(BIN)/python -m pytest -m launches
 
 test-container:
 	bash docker/test
@@ -24,4 +32,7 @@ lint: install
 	$(BIN)/python -m mypy
 
 bench: install
-	$(BIN)/python benchmarks/poisson_ratio.py
+	$(BIN)/python -m pip install --quiet pycaputo
+	$(BIN)/python benchmarks/ratios.py
+	$(BIN)/python benchmarks/cost_by_steps.py $(RESULTS)/cost-by-steps.png
+	$(BIN)/python benchmarks/messages.py

@@ -1,15 +1,18 @@
-"""The standard problem, and the steady Poisson solve that serves as the unit of cost."""
+"""The standard problem, clocks, and child processes."""
 
+import json
+import os
 import resource
+import shutil
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
-import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc
-from dolfinx.mesh import create_unit_cube, create_unit_interval, create_unit_square, exterior_facet_indices
+import numpy as np
+from dolfinx.mesh import create_unit_cube, create_unit_interval, create_unit_square
 
 import fracdg
 
@@ -25,49 +28,49 @@ def unit_box(dimension, cells):
     return [create_unit_interval, create_unit_square, create_unit_cube][dimension - 1](COMM, *[cells] * dimension)
 
 
-def timed(action, *arguments, **keywords):
-    """Seconds, and the result."""
-    COMM.barrier()
-    started = time.perf_counter()
-    result = action(*arguments, **keywords)
-    return COMM.allreduce(time.perf_counter() - started, MPI.MAX), result
-
-
-def peak_gigabytes():
-    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
-
-
 def fractional_run(mesh, grid, **options):
     """From `Problem` to the final `Function`."""
     solution = fracdg.solve(fracdg.Problem(mesh, ALPHA, initial=rough), grid, **options)
     return solution, solution.at(1.0)
 
 
-def boundary_condition(space):
-    topology = space.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    dofs = fem.locate_dofs_topological(space, topology.dim - 1, exterior_facet_indices(topology))
-    return fem.dirichletbc(0.0, dofs, space)
+def timed(action, dimension, cells):
+    """Seconds and result of `action(mesh)`. The mesh is new, so that every side pays for its facets."""
+    mesh = unit_box(dimension, cells)
+    COMM.barrier()
+    started = time.perf_counter()
+    result = action(mesh)
+    return COMM.allreduce(time.perf_counter() - started, MPI.MAX), result
 
 
-def poisson(mesh):
-    """Assembly, and CG with GAMG to 1e-10."""
-    space = fem.functionspace(mesh, ("Lagrange", 1))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    condition = boundary_condition(space)
-    matrix = petsc.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), bcs=[condition])
-    matrix.assemble()
-    right = petsc.assemble_vector(fem.form(v * ufl.dx))
-    right.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    condition.set(right.array_w)
-    ksp = PETSc.KSP().create(mesh.comm)
-    ksp.setOperators(matrix)
-    ksp.setType("cg")
-    ksp.getPC().setType("gamg")
-    ksp.setTolerances(rtol=1e-10)
-    solution = fem.Function(space)
-    ksp.solve(right, solution.x.petsc_vec)
-    assert ksp.getConvergedReason() > 0
-    for owned in (ksp, matrix, right):
-        owned.destroy()
-    return solution
+def race(actions, dimension, cells, rounds=3):
+    """The best seconds and the last result of each action, run in turns so that they meet the same noise."""
+    seconds, results = [np.inf] * len(actions), [None] * len(actions)
+    for _ in range(rounds):
+        for index, action in enumerate(actions):
+            results[index] = None
+            took, results[index] = timed(action, dimension, cells)
+            seconds[index] = min(seconds[index], took)
+    return seconds, results
+
+
+def peak_gigabytes():
+    """Of all ranks together."""
+    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+
+
+def require_agreement(values, expected, tolerance):
+    distance = np.abs(np.subtract(values, expected)).max() / np.abs(expected).max()
+    if not distance <= tolerance:
+        raise SystemExit(f"the answers differ by {distance:.1e}, and {tolerance:.0e} is allowed")
+
+
+def child(script, *arguments, ranks=1, **variables):
+    """Run a script of this folder in a new process, one thread to a rank. Its last line is the result, as JSON."""
+    command = [sys.executable, str(Path(__file__).with_name(script)), *map(str, arguments)]
+    if ranks > 1:
+        mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+        command = [mpirun, "-n", str(ranks), *command]
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", **variables}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True, timeout=3600)
+    return json.loads(done.stdout.splitlines()[-1])

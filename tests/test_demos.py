@@ -5,6 +5,8 @@ import re
 import pytest
 from helpers import ROOT, finish, launch, run
 
+pytestmark = pytest.mark.launches
+
 SMALL = ["--size", "small"]
 DEMOS = {
     "experiment1": (SMALL, 8),

@@ -32,6 +32,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "sh")], ids=lambda page: page.stem)
 def test_shell_examples(page, tmp_path):
     for name in ("demos", "meshes"):

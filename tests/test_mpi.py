@@ -1,6 +1,8 @@
 import pytest
 from helpers import run
 
+pytestmark = pytest.mark.launches
+
 
 @pytest.mark.parametrize(("ranks", "files"), [(2, []), (3, ["tests/test_agreement.py", "tests/test_bad_input.py"])])
 def test_parallel_tests_under_mpirun(ranks, files):

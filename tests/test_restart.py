@@ -66,6 +66,7 @@ def test_a_run_stopped_again_and_again_ends_as_the_uninterrupted_one(case, folde
     np.testing.assert_array_equal(probes(again), probes(solution))
 
 
+@pytest.mark.launches
 def test_killed_runs_resume_on_other_ranks(tmp_path):
     """Each run is killed in the middle of a write, and the next takes over."""
     arguments = [SCRIPT, "fft", tmp_path / "run.ckpt", tmp_path / "result.npy"]
