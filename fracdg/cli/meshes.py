@@ -2,22 +2,18 @@
 
 from pathlib import Path
 
-from mpi4py import MPI
-
 from fracdg.domain import Group, count_entities
 from fracdg.io.cases.expressions.tree import COORDINATES
 from fracdg.io.meshes.reader import read_mesh
-from fracdg.parallel import total
 from fracdg.spatial.compat import geometry_element
+from fracdg.spatial.geometry import bounding_box
 
 
 def describe_mesh(path: Path) -> str:
     """Collective."""
     domain = read_mesh(path)
     mesh = domain.mesh
-    dimension, space, x = mesh.topology.dim, mesh.geometry.dim, mesh.geometry.x
-    lows = total(mesh.comm, x.min(axis=0, initial=float("inf")), MPI.MIN)
-    highs = total(mesh.comm, x.max(axis=0, initial=-float("inf")), MPI.MAX)
+    dimension, space, (lows, highs) = mesh.topology.dim, mesh.geometry.dim, bounding_box(mesh)
     shape = f"{mesh.basix_cell().name}, degree {geometry_element(mesh).degree}"
 
     def summary(group: Group) -> str:

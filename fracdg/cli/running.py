@@ -34,9 +34,7 @@ def run_case(path: Path, out: Path, overrides: Sequence[str], force: bool) -> st
             warnings.warn("there will be no solution.png, since Matplotlib is missing; see fracdg[plot]", stacklevel=1)
         solution = case.solve()
     except SolverError as error:
-        is_told = error.time is None or "reached t = " in str(error)
-        reached = "" if is_told else f"; the solution reached t = {error.time:.9g}"
-        raise SolverError(f"{path}: {error}{reached}") from error
+        raise SolverError(f"{path}: {error}") from error
     except (ValueError, TypeError, OSError) as error:
         cause = describe(error).removeprefix(f"{path}: ")
         raise ValueError(f"{path}: {cause}") from error

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,7 +18,7 @@ from fracdg.exact.relaxation import relaxation, skeleton
 from fracdg.exact.transforms import analyse, eigenfunctions, synthesise
 from fracdg.parallel import together, total
 from fracdg.problem import Problem
-from fracdg.spatial.geometry import Geometry
+from fracdg.spatial.geometry import Geometry, bounding_box
 from fracdg.spatial.patch import cell_patches
 
 # By dimension: modes for each cell along an axis, and the fewest and the most modes.
@@ -156,9 +154,8 @@ class ExactSeries:
 def _box(problem: Problem) -> tuple[Array, Array]:
     """The lowest corner and the sides."""
     mesh, geometry = problem.mesh, Geometry(problem.mesh)
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    origin = total(mesh.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    sides = total(mesh.comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - origin
+    origin, far = bounding_box(mesh)[:, : mesh.geometry.dim]
+    sides = far - origin
     middle = np.full((1, geometry.dimension), 0.5 if not geometry.is_affine else 0.25)
     volume = total(mesh.comm, cell_patches(geometry)[0].sizes(geometry.owned_cells, middle).sum())
     if geometry.dimension < mesh.geometry.dim or abs(volume / sides.prod() - 1) > 1e-6:

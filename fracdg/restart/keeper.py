@@ -2,8 +2,6 @@
 
 import os
 import reprlib
-import signal
-import threading
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -17,6 +15,7 @@ import numpy as np
 
 from fracdg.parallel import on_first_rank, total
 from fracdg.restart.file import CheckpointFile, Snapshot, State
+from fracdg.signals import handled_by, stop
 
 
 class Resumable(Protocol):
@@ -59,17 +58,12 @@ class Keeper:
     def watching(self) -> Iterator[None]:
         """Put signals off until the next `tick`, and save when the block ends well."""
         on_first_rank(self._comm, self._check_writable)
-        is_main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGTERM, signal.SIGINT) if is_main else ()
-        previous = {number: signal.signal(number, self._note_signal) for number in numbers}
-        try:
+        with handled_by(self._note_signal):
             yield
             if not self._is_saved:
                 self._save_or_warn()
-            self._stop_on(int(total(self._comm, self._signal, MPI.MAX)))
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            if number := int(total(self._comm, self._signal, MPI.MAX)):
+                stop(number)
 
     def tick(self) -> None:
         """A step is done, and all parts agree with each other."""
@@ -78,7 +72,7 @@ class Keeper:
         number, is_due = total(self._comm, np.array([self._signal, is_due]), MPI.MAX)
         if number:
             self._save()
-            self._stop_on(int(number))
+            stop(int(number))
         elif is_due:
             self._save_or_warn()
 
@@ -90,10 +84,6 @@ class Keeper:
 
     def _note_signal(self, number: int, _: object) -> None:
         self._signal = number
-
-    def _stop_on(self, number: int) -> None:
-        if number:
-            raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     def _save(self) -> None:
         self._file.write({name: part.state() for name, part in self._parts.items()})

@@ -1,14 +1,12 @@
 """Names for the unknowns that depend on the mesh alone: not on its partition, nor on its numbering."""
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import la
 
 from fracdg.arrays import Array
-from fracdg.parallel import together, total
+from fracdg.parallel import together
 from fracdg.spatial.compat import geometry_dofmap
-from fracdg.spatial.geometry import tabulate
+from fracdg.spatial.geometry import bounding_box, tabulate
 from fracdg.spatial.scatter import scramble
 from fracdg.spatial.system import System
 
@@ -16,9 +14,8 @@ from fracdg.spatial.system import System
 def unknown_keys(system: System) -> Array:
     """64-bit keys of the owned unknowns, the free ones first. They are part of the file format. Collective."""
     geometry, comm = system.geometry, system.comm
-    x = geometry.mesh.geometry.x
-    lowest = total(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    extent = total(comm, (x - lowest).max(initial=0), MPI.MAX)
+    x, (lowest, highest) = geometry.mesh.geometry.x, bounding_box(geometry.mesh)
+    extent = (highest - lowest).max()
     # The offset keeps round coordinates away from the places where rounding could tip them over.
     lattice = np.floor((x - lowest) / extent * 2.0**40 + 0.3183).astype(np.uint64)
     by_node = scramble(scramble(scramble(lattice[:, 0]) + lattice[:, 1]) + lattice[:, 2])

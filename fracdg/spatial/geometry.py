@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from fracdg.arrays import Array
+from fracdg.parallel import total
 from fracdg.quadrature.rules import SIMPLICES, barycentric
 from fracdg.spatial.compat import geometry_dofmap, geometry_element
 
@@ -48,6 +51,13 @@ def measure(vectors: Array) -> Array:
 
 def describe_point(point: Array) -> str:
     return f"x = ({', '.join(f'{coordinate:.6g}' for coordinate in point)})"
+
+
+def bounding_box(mesh: Mesh) -> Array:
+    """The lowest and the highest coordinates of the mesh's nodes: shape (2, 3). Collective."""
+    x = mesh.geometry.x
+    extremes = total(mesh.comm, np.array([-x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]), MPI.MAX)
+    return extremes * [[-1], [1]]
 
 
 class Geometry:

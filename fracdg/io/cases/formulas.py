@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -18,6 +16,7 @@ from fracdg.io.cases.expressions.products import products
 from fracdg.io.cases.expressions.symbolic import missing_functions, to_ufl
 from fracdg.io.cases.expressions.tree import COORDINATES, OPERATIONS, Node, evaluate, variables
 from fracdg.parallel import total
+from fracdg.spatial.geometry import bounding_box
 
 
 class Formulas:
@@ -25,7 +24,7 @@ class Formulas:
 
     def __init__(self, mesh: Mesh, end: float) -> None:
         self._mesh, self._end = mesh, end
-        self._extent = float(total(mesh.comm, np.abs(mesh.geometry.x).max(initial=0), MPI.MAX))
+        self._extent = float(np.abs(bounding_box(mesh)).max())
 
     def in_space(self, entry: Entry, wanted: str) -> SpaceData:
         """A number or f(x)."""

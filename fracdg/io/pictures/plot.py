@@ -20,10 +20,10 @@ from fracdg.io.pictures.rendered import RenderedPanels
 from fracdg.io.pictures.request import Request
 from fracdg.io.pictures.scales import captions, value_range
 from fracdg.io.pictures.scene import Scene
-from fracdg.io.pictures.sketch import Sketch, bounding_box
+from fracdg.io.pictures.sketch import Sketch
 from fracdg.io.staging import explaining
 from fracdg.parallel import on_first_rank, require_equal, together
-from fracdg.spatial.geometry import Geometry
+from fracdg.spatial.geometry import Geometry, bounding_box
 
 _FRAME_MILLISECONDS, _LAST_FRAME_MILLISECONDS = 120, 1000
 
@@ -31,7 +31,7 @@ _FRAME_MILLISECONDS, _LAST_FRAME_MILLISECONDS = 120, 1000
 def plot_series(space: fem.FunctionSpace, kept: Array, at: Callable[[float], fem.Function], **arguments: Any) -> Any:
     """Draw at(t), a function in `space`. The `arguments` are those of `Request`. Collective."""
     comm, geometry = space.mesh.comm, Geometry(space.mesh)
-    box = bounding_box(geometry)
+    box = bounding_box(space.mesh)
     with together(comm):
         request = Request(geometry.dimension, box, kept, **arguments)
     times, path = request.times, request.path

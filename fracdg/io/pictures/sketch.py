@@ -25,13 +25,6 @@ _CUTS = {
 """For a tetrahedron whose first k vertices lie below a plane: the triangles of the cut, by the edges they meet."""
 
 
-def bounding_box(geometry: Geometry) -> Array:
-    """The lowest and the highest coordinates of the mesh's nodes: shape (2, 3). Collective."""
-    x = geometry.mesh.geometry.x
-    extremes = total(geometry.mesh.comm, np.array([-x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]), MPI.MAX)
-    return extremes * [[-1], [1]]
-
-
 class Sketch:
     """Rank 0 has all `points` (n, 3) and `simplices` (m, 2 or 3), and the others have none. Collective.
 
