@@ -10,8 +10,8 @@ from shapes import bent, rising
 
 import fracdg
 from fracdg.io.pictures.request import Request
-from fracdg.io.pictures.sketch import Sketch, bounding_box
-from fracdg.spatial.geometry import Geometry
+from fracdg.io.pictures.sketch import Sketch
+from fracdg.spatial.geometry import Geometry, bounding_box
 
 parallel = pytest.mark.parallel
 BACKENDS = ["auto", "matplotlib"]
@@ -54,7 +54,7 @@ def test_sketches_cover_the_mesh_or_its_slices_once(dimension, tensor_cells):
     through = [0.5, 0.3, 1]  # in faces between cells, across cells, and in the boundary
     u = rising(box(dimension, 2, tensor_cells=tensor_cells), quadratic, 2).at(1)
     geometry = Geometry(u.function_space.mesh)
-    sketch = Sketch(u.function_space, geometry, bounding_box(geometry), np.array(through))
+    sketch = Sketch(u.function_space, geometry, bounding_box(geometry.mesh), np.array(through))
     values = sketch.values(u)
     np.testing.assert_allclose(values, quadratic(sketch.points.T) + 1, rtol=0, atol=1e-6)
     sides = sketch.points[sketch.simplices[:, 1:]] - sketch.points[sketch.simplices[:, :1]]
