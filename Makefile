@@ -11,12 +11,14 @@ install: .venv/installed
 	bash .ci/make-venv
 	touch $@
 
-# Two experiments at a time, each printed whole.
+# Two experiments at a time, the longest first.
 demo: install
-	OMP_NUM_THREADS=1 $(MAKE) --no-print-directory --jobs=2 --output-sync $(EXPERIMENTS)
+	@mkdir -p $(RESULTS)
+	@OMP_NUM_THREADS=1 $(MAKE) --no-print-directory --jobs=2 experiment4 experiment2 experiment1 experiment3
+	@cat $(EXPERIMENTS:%=$(RESULTS)/%.txt)
 
 $(EXPERIMENTS):
-	@$(BIN)/python demos/$@.py --out $(RESULTS)
+	$(BIN)/python demos/$@.py --out $(RESULTS) > $(RESULTS)/$@.txt
 
 # Tests that start processes of their own need both cores, so they come after the others.
 test: install

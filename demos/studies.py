@@ -111,7 +111,7 @@ def report(tables, description, dimensions=(1, 2, 3)):
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for tables and plots")
     options = parser.parse_args()
     if COMM.rank == 0:
-        print(description.splitlines()[0], flush=True)
+        print(f"\n{description.splitlines()[0]}", flush=True)
     for study in tables(SIZES[options.size][options.dimension - 1]):
         if COMM.rank == 0:
             print(f"\n{study}", flush=True)

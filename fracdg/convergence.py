@@ -84,7 +84,12 @@ class Convergence:
 
         def save() -> None:
             figure = new_figure(5, 3.8)
-            axes = figure.add_subplot(xlabel=self.label, ylabel="error", title=self.title, xscale="log", yscale="log")
+            # Fixed margins and plain labels: fitted and typeset ones take longer than a study on the interval.
+            figure.set_layout_engine(None)
+            axes = figure.add_axes((0.17, 0.13, 0.79, 0.79), xlabel=self.label, xscale="log", yscale="log")
+            axes.set_title(self.title, fontsize="medium", y=1)
+            axes.set_ylabel("error")
+            axes.yaxis.set_label_coords(-0.16, 0.5)
             for name, values in self.errors.items():
                 order = "".join(f", order {last:.2f}" for last in self.orders[name][-1:])
                 axes.plot(self.resolutions, values, "o-", label=name + order)
@@ -92,11 +97,9 @@ class Convergence:
                 axes.plot(self.resolutions, values, "kx", label=None if index else "published")
             axes.set_xticks(self.resolutions, [f"{n:g}" for n in self.resolutions])
             axes.set_xticks([], minor=True)
-            # Plain labels: typeset ones take longer than a study on the interval.
             ticker = plotting_module("matplotlib.ticker")
             axes.yaxis.set_major_formatter(ticker.LogFormatter())
             axes.yaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(1, 0.5)))
-            axes.title.set_fontsize("medium")
             axes.legend()
             with replacing(Path(path)) as temporary:
                 figure.savefig(temporary)
