@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import re
 import resource
 import subprocess
 import sys
@@ -48,6 +49,7 @@ def report():
         library = f"{folder}/count_calls.so"
         source = Path(__file__).with_name("count_calls.c")
         subprocess.run(["cc", "-shared", "-fPIC", "-Wl,-z,lazy", source, "-o", library], check=True)
+        library += ":" + re.search(r"/\S*/libmpi(ch)?\.so\S*", Path("/proc/self/maps").read_text())[0]
         for method in RUNS:
             for ranks, cells in CELLS.items():
                 row = child("messages.py", method, cells, ranks=ranks, LD_PRELOAD=library, **SHARING)
