@@ -2,7 +2,7 @@
 
 import json
 import os
-import resource
+import re
 import shutil
 import subprocess
 import sys
@@ -55,8 +55,8 @@ def race(actions, dimension, cells, rounds=3):
 
 
 def peak_gigabytes():
-    """Of all ranks together."""
-    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+    """Of this rank. `getrusage` would inherit the peak of the process that started it."""
+    return int(re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 
 def require_agreement(values, expected, tolerance):

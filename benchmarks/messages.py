@@ -3,7 +3,6 @@
 import ctypes
 import json
 import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from common import COMM, child, fractional_run, unit_box
+from common import COMM, child, fractional_run, peak_gigabytes, unit_box
 
 from fracdg import TimeGrid
 
@@ -36,7 +35,7 @@ def count(method, cells):
     stats = fractional_run(mesh, TimeGrid.uniform(1, steps), method=method, save=save)[0].stats
     figures = [counter.value - start for counter, start in zip(calls, before, strict=True)]
     figures += [PETSc.Log.Event("MatMult").getPerfInfo()["messageLength"] / 1e6, PETSc.Log.getFlops() / 1e9]
-    largest = np.array([*figures, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9])
+    largest = np.array([*figures, peak_gigabytes()])
     COMM.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     if COMM.rank == 0:
         print(json.dumps([stats.unknowns, stats.solves, stats.iterations, *largest]))

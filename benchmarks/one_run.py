@@ -27,7 +27,7 @@ def run(mesh):
 
 fractional_run(unit_box(options.dimension, 8), fracdg.TimeGrid.uniform(1.0, 1))  # compiles the forms
 (seconds,), ((stats, integral),) = race([run], options.dimension, options.cells, options.rounds)
-result = {"seconds": seconds, "gigabytes": peak_gigabytes(), "integral": integral}
+result = {"seconds": seconds, "gigabytes": COMM.allreduce(peak_gigabytes()), "integral": integral}
 result |= {name: stats[name] for name in ("method", "unknowns", "solves", "iterations")}
 if options.poisson:
     poisson(unit_box(options.dimension, 8))
