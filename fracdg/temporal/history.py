@@ -134,13 +134,19 @@ class FFTHistory(History):
             weights = self._toeplitz(range(now, now + len(target)), range(now - run, now))
             target += (weights @ _rows(source)).reshape(target.shape)
             return
-        # Lags run from 1 to 2 run - 1, so what wraps around lands in the half that is not used.
-        symbol = fft.rfft(self._by_lag[: 2 * run], 2 * run, axis=0)
-        columns = max(8, _CACHE_FLOATS // (run * self.space.size))
+        # Lags run from 1 to stop - 1, so what wraps around lands before `run`, where it is not used.
+        stop = run + len(target)
+        length = fft.next_fast_len(stop, real=True)
+        symbol = fft.rfft(self._by_lag[:stop], length, axis=0)
+        columns = max(24, _CACHE_FLOATS // (4 * length * self.space.size))  # fewer would waste cache lines
         for first in range(0, self.width, columns):
             part = slice(first, first + columns)
-            spectrum = np.einsum("fij,fjc->fic", symbol, fft.rfft(source[..., part], 2 * run, axis=0))
-            target[..., part] += fft.irfft(spectrum, 2 * run, axis=0)[run : run + len(target)]
+            spectrum = fft.rfft(source[..., part], length, axis=0)
+            if self.space.degree == 0:
+                spectrum *= symbol
+            else:
+                spectrum = symbol @ spectrum
+            target[..., part] += fft.irfft(spectrum, length, axis=0, overwrite_x=True)[run:stop]
 
 
 class ExponentialHistory(History):
