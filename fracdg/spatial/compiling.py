@@ -6,7 +6,6 @@ that such files are left over.
 """
 
 import fcntl
-import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -52,7 +51,7 @@ def _cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
 
 
 def _unfinished(folder: Path) -> list[Path]:
-    names = set(os.listdir(folder))
+    names = {path.name for path in folder.iterdir()}
     return [folder / name for name in names if name.endswith(".c") and f"{name}.cached" not in names]
 
 
