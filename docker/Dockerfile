@@ -5,11 +5,13 @@ FROM ${BASE} AS installed
 
 # Open MPI 5.0's default topology component can deadlock on the graph communicators that DOLFINx makes.
 # Its refusal of root would stop rootless engines, where root is the user who owns the mounted folder.
+# With threads, Scotch partitions a mesh differently each time, and runs would differ in their last digits.
 ENV PATH=/opt/venv/bin:$PATH \
     HOME=/home/fracdg \
     OMPI_MCA_topo=basic \
     OMPI_ALLOW_RUN_AS_ROOT=1 \
-    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+    SCOTCH_PTHREAD_NUMBER=1
 WORKDIR /data
 # As process 1, Python would ignore the SIGTERM of `docker stop`.
 ENTRYPOINT ["tini", "-s", "--"]
@@ -41,6 +43,7 @@ RUN python -m pip install --quiet --no-cache-dir --no-index --no-deps --no-build
 
 
 FROM installed AS test
+RUN apt-get update -qq && apt-get install -qq --no-install-recommends make && rm -rf /var/lib/apt/lists/*
 RUN --mount=type=secret,id=certificates python /opt/build/install_dependencies.py dev && chown -R 1000 /opt/fracdg
 WORKDIR /opt/fracdg
 USER 1000

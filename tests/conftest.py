@@ -1,4 +1,5 @@
 import gc
+import os
 import sys
 
 from mpi4py import MPI
@@ -8,6 +9,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# With threads, Scotch partitions a mesh differently each time.
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 
 @pytest.fixture(autouse=True)
