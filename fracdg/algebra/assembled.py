@@ -66,6 +66,8 @@ class Assembled:
     drift: Drift | None = None
     stiffness_product: Operator | None = None
     """A more accurate way to multiply by K than its entries allow, if one is needed."""
+    points: Callable[[], Array] | None = None
+    """The places (axes, owned) of the unknowns, if a line of them separates the mesh. They only guide an ordering."""
 
     @cached_property
     def greatest_eigenvalue(self) -> float:

@@ -55,7 +55,12 @@ class DriftMatrices:
                 with_diffusion(drift.rows), with_diffusion(drift.transposed), sums
             )
         else:
-            self.operator = SumMatrix(stiffness, self.forward)
+            is_assembled = assembled.stiffness_product is None
+            self.operator = (
+                SparseMatrix(with_diffusion(drift.rows), comm, cleanup)
+                if is_assembled
+                else SumMatrix(stiffness, self.forward)
+            )
             self.adjoint = SumMatrix(stiffness, self.backward)
 
         def largest_radius(radii: Array) -> float:

@@ -6,23 +6,27 @@ of their own, and a flow adds a matrix C to K.
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas
 
 from fracdg.algebra.assembled import Assembled
 from fracdg.algebra.drift import DriftMatrices
+from fracdg.algebra.fronts import Level, plan_fronts
 from fracdg.algebra.matrices import EdgeMatrix, Matrix, MatrixFree, SparseMatrix
 from fracdg.support.arrays import Array
 from fracdg.support.parallel import total
 
 _COARSENING = 2.5  # On a uniform mesh of a cube with n unknowns on an edge, lambda_1 is about 2.5 K_ii / (M_ii n^2).
+_SPARSER = 0.7  # With no more than this share of nonzero entries, a copy without the zeros pays.
 
 
 @dataclass
@@ -84,7 +88,7 @@ class Pencil:
 
         masses = assembled.masses
         self.mass = SparseMatrix(masses.rows, self.comm, cleanup)
-        self.mass_parts = [SparseMatrix(rows, self.comm, cleanup) for rows in masses.parts] or [self.mass]
+        self.mass_parts = [_mass_part(rows, self.comm, cleanup) for rows in masses.parts] or [self.mass]
         self.inner_product = self.mass
         if masses.inner_product is not None:
             self.inner_product = SparseMatrix(masses.inner_product, self.comm, cleanup)
@@ -119,6 +123,8 @@ class Pencil:
         sums = total(self.comm, np.array([self.mass.diagonal.sum(), self.stiffness.diagonal.sum()]))
         self.mean_mass, self.mean_stiffness = sums / max(unknowns.total, 1)
         self.spectrum = self._spectrum(assembled.least_eigenvalue, assembled.greatest_eigenvalue)
+        self.fronts = cache(partial(_fronts, self.mass, assembled.points))
+        """It gives the plan of an elimination for any sum of the matrices, if there is a good one."""
 
     @property
     def operator(self) -> Matrix:
@@ -205,3 +211,21 @@ class Pencil:
         """Of all entries on all ranks, safe from overflow and underflow."""
         local = blas.dnrm2(values.ravel()) if values.size else 0.0
         return local if self.comm.size == 1 else math.hypot(*self.comm.allgather(local))
+
+
+def _mass_part(rows: sparse.csr_array, comm: MPI.Comm, cleanup: ExitStack) -> SparseMatrix:
+    """The part of one region is zero elsewhere. Its products skip that, but sums of matrices need the whole pattern."""
+    if comm.allreduce(np.count_nonzero(rows.data)) > _SPARSER * comm.allreduce(rows.nnz):
+        return SparseMatrix(rows, comm, cleanup)
+    pruned = rows.copy()
+    pruned.eliminate_zeros()
+    return MatrixFree(rows, SparseMatrix(pruned, comm, cleanup), comm, cleanup)
+
+
+def local_rows(matrix: Any) -> sparse.csr_array:
+    """A copy of a PETSc matrix on one rank."""
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize())
+
+
+def _fronts(mass: SparseMatrix, points: Callable[[], Array] | None) -> list[Level] | None:
+    return None if points is None else plan_fronts(local_rows(mass.mat), points())

@@ -27,8 +27,12 @@ _MULTIGRID_SETUP_COST = 200
 _EASY_CONDITION = 600  # Below it, a few solves by CG cost less than a factorisation in 2D.
 _EASY_CONDITION_WITH_FLOW = 40  # An iteration of GMRES costs twice as much, and a flow takes more of them.
 _ROOT_PER_SOLVE = 8  # PETSc's own Cholesky beats MUMPS beyond sqrt(unknowns) / 8 solves.
+_UNKNOWNS_PER_SOLVE = 400  # It beats `FRONTAL` beyond unknowns / 400 solves.
+_STIFFEST_FRONTAL = 1e9  # a K / M. Nearer to singularity, only a backward stable elimination will do.
 _LEAST_RELAXED_ROOT = {1: 8, 2: 8, 3: 5}  # of the condition number, by dimension, from which SSOR is the faster
 _RELAXATION = 2.2  # The best factor of SSOR is about 2 / (1 + 2.2 / sqrt(condition number)).
+_PRUNED_RELAXATION = 1.7  # the same in 3D
+_LARGEST_SHARED_ROOT = 8  # Stronger over-relaxation does harm at the edges of the ranks' blocks.
 
 _GMRES_RESTART = 100  # Shorter cycles stall where the flow dominates.
 _WITHOUT_SYMMETRY = {"cg": "gmres", "cholesky": "lu", "icc": "ilu"}
@@ -60,9 +64,11 @@ class Preset:
     options: Mapping[str, Any]
     setup: float
     """The cost of setting it up, in its own iterations. For a factorisation it is divided by sqrt(unknowns)."""
+    is_pruned: bool = False
+    """Whether it works on the `pruned_block` of the matrix."""
 
     def setup_cost(self, pencil: Pencil) -> float:
-        if not is_factorisation(self.options):
+        if not (self is FRONTAL or is_factorisation(self.options)):
             return self.setup
         return 0 if pencil.dimension == 1 else self.setup * math.sqrt(pencil.unknowns.total)
 
@@ -98,6 +104,8 @@ _MUMPS = Preset(
     },
     0.02,
 )
+FRONTAL = Preset({"pc_type": "python"}, 0.04)
+"""`FrontalFactors`. They take as long to find as those of MUMPS, and their solves less than half the time."""
 _SUPERLU = Preset({"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}, 0.05)
 _INCOMPLETE = Preset({"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_zeropivot": 0.0}, 5)
 _RELAXED = {
@@ -105,6 +113,11 @@ _RELAXED = {
     for root in (5, 6, 8, 11, 16, 22, 32, 45)
 }
 """SSOR by the square root of the condition number. On one rank it takes far fewer iterations than `_INCOMPLETE`."""
+_PRUNED = {
+    root: Preset({"pc_type": "sor", "pc_sor_omega": 2 / (1 + _PRUNED_RELAXATION / root)}, 10, is_pruned=True)
+    for root in _RELAXED
+}
+"""The same for 3D. Its iterations cost so much less that it wins on several ranks too."""
 _MULTIGRID = Preset(
     {
         "pc_type": "gamg",
@@ -182,24 +195,33 @@ def choose_preset(pencil: Pencil, weight: float, solves: int, difficulty: Diffic
     if is_easy or not can_be_factored:
         if is_hard or iterations > _MULTIGRID_SOLVE_COST + _MULTIGRID_SETUP_COST / solves:
             return _MULTIGRID
-        if (
-            ranks > 1
-            or pencil.space_degree > 1
-            or pencil.drift is not None
-            or root < _LEAST_RELAXED_ROOT[pencil.dimension]
-        ):
+        if pencil.space_degree > 1 or pencil.drift is not None or root < _LEAST_RELAXED_ROOT[pencil.dimension]:
             return _INCOMPLETE
-        return _RELAXED[max(key for key in _RELAXED if key <= root)]
+        key = max(key for key in _RELAXED if key <= root)
+        if pencil.dimension == 3 and not pencil.settings.petsc_options:
+            return _PRUNED[key if ranks == 1 else min(key, _LARGEST_SHARED_ROOT)]
+        return _RELAXED[key] if ranks == 1 else _INCOMPLETE
 
     if is_hard and pencil.drift is not None:
         return _factorisation(ranks)  # It pivots.
     if ranks > 1:
         # Messages would cost more than a small factorisation of which each rank has a copy.
         return _COPIED_CHOLESKY if unknowns <= _SMALL else _factorisation(ranks)
+    if not is_hard and _suits_fronts(pencil, weight, solves):
+        return FRONTAL
     # PETSc's own Cholesky factors more slowly than MUMPS, and solves several times faster.
     if unknowns <= _SMALL or pencil.dimension == 1 or solves > math.sqrt(unknowns) / _ROOT_PER_SOLVE:
         return _OWN_CHOLESKY
     return _factorisation(1)
+
+
+def _suits_fronts(pencil: Pencil, weight: float, solves: int) -> bool:
+    """On one rank."""
+    unknowns = pencil.unknowns.total
+    if pencil.dimension != 2 or unknowns <= _SMALL or pencil.settings.petsc_options:
+        return False
+    is_benign = weight * pencil.spectrum.upper_bound < _STIFFEST_FRONTAL
+    return is_benign and solves <= unknowns / _UNKNOWNS_PER_SOLVE and pencil.fronts() is not None
 
 
 def check_options(options: Any) -> dict[str, Any]:

@@ -10,8 +10,17 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fracdg.algebra.pencil import Pencil
-from fracdg.algebra.presets import Difficulty, Preset, choose_preset, is_factorisation, refuse_symmetric_solvers
+from fracdg.algebra.frontal import FrontalFactors, FrontalPreconditioner
+from fracdg.algebra.pencil import Pencil, local_rows
+from fracdg.algebra.presets import (
+    FRONTAL,
+    Difficulty,
+    Preset,
+    choose_preset,
+    is_factorisation,
+    refuse_symmetric_solvers,
+)
+from fracdg.algebra.pruning import pruned_block
 from fracdg.algebra.system import require_symmetry
 from fracdg.errors import SolverError
 from fracdg.support.arrays import Array
@@ -27,6 +36,7 @@ _TOO_MANY_ITERATIONS = 200  # Beyond this, a stronger preconditioner takes over.
 _EPS = float(np.finfo(float).eps)
 _NEARLY_SINGULAR = 1e-6  # the share of M that the rounding of a K may reach before the diagonal is enlarged
 _DIAGONAL_EXCESS = 64 * _EPS  # It outweighs the rounding of assembly and elimination, so that no pivot turns negative.
+_UNSTABLE = 1e4  # Frontal factors are given up if their error is this multiple of that of a stable elimination.
 _DIVERGENCE_CODES = (82, 91)  # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED
 _prefixes = itertools.count()
 
@@ -51,7 +61,10 @@ class ShiftedSolver:
         self._matrix = pencil.mass.mat.duplicate()
         self._x, self._b = self._matrix.createVecs()
         self._ksp: Any = None
+        self._pruned: Any = None
         self._preset: Preset | None = None
+        self._frontal = FrontalPreconditioner()
+        self._measured_error = 0.0  # of the last solve with frontal factors
         self._option_keys: list[str] = []
         self._weights: Weights = ()  # of the matrix
         self._prepared_weights: Weights = ()  # of the preconditioner
@@ -107,9 +120,7 @@ class ShiftedSolver:
         # Without symmetry, elimination is not known to be stable.
         if not (self.is_direct and self._weights == self._prepared_weights and self._pencil.drift is None):
             return math.inf
-        mass_weights = (1.0, *self._weights[:-1])
-        contrast = self._pencil.greatest_mass(mass_weights) / self._pencil.least_mass(mass_weights)
-        return _EPS * (contrast - 1 + self._stiffening(self._weights)) * math.sqrt(self._pencil.capacity_contrast)
+        return max(self._stable_error(), self._measured_error) * math.sqrt(self._pencil.capacity_contrast)
 
     def prepared_near(self, weights: Weights, ratio: float) -> Weights:
         """For use as a preconditioner: the weights of the present factorisation, renewed if they are off by `ratio`."""
@@ -144,6 +155,8 @@ class ShiftedSolver:
         self.solves += 1
         if is_fresh and self.is_direct:
             ksp.getPC().apply(self._b, self._x)
+            if self._preset is FRONTAL:
+                self._measure_error()
             return self._x.array_r.copy()
         has_guess = guess is not None and ksp.getType() != "preonly"
         if has_guess:
@@ -162,6 +175,23 @@ class ShiftedSolver:
         if iterations > _TOO_MANY_ITERATIONS:
             self._difficulty = self._difficulty.raised()
         return self._x.array_r.copy()
+
+    def _stable_error(self) -> float:
+        """The relative error in M that a backward stable elimination leaves."""
+        mass_weights = (1.0, *self._weights[:-1])
+        contrast = self._pencil.greatest_mass(mass_weights) / self._pencil.least_mass(mass_weights)
+        return _EPS * (contrast - 1 + self._stiffening(self._weights))
+
+    def _measure_error(self) -> None:
+        """From the residual, which overwrites the right side."""
+        pencil = self._pencil
+        self._b.scale(-1)
+        self._matrix.multAdd(self._x, self._b, self._b)
+        error = pencil.residual_bound(self._b.array_r) / (self._scale * pencil.least_mass((1.0, *self._weights[:-1])))
+        norm = pencil.norm_from_below(self._x.array_r)
+        if not error <= _UNSTABLE * self._stable_error() * norm:
+            raise SolverError("a factorisation was unstable")
+        self._measured_error = error / norm if norm else 0.0
 
     def _require_convergence(self, iterations: int) -> None:
         reason = self._ksp.getConvergedReason()
@@ -203,6 +233,8 @@ class ShiftedSolver:
         # A factorisation keeps its ordering. Other preconditioners would keep old numbers too.
         if not (is_same_preset and self._is_factorisation):
             self._create_ksp(preset)
+        if preset is FRONTAL:
+            self._factor_fronts()
         preconditioner = self._ksp.getPC()
         preconditioner.setReusePreconditioner(False)
         self._guarded(self._ksp.setUp)
@@ -214,6 +246,16 @@ class ShiftedSolver:
         self._prepared_weights = weights
         self._wasted_iterations = 0.0
         self._pencil.work.factorisations += 1
+
+    def _factor_fronts(self) -> None:
+        levels = self._pencil.fronts()
+        assert levels is not None
+        self._frontal.factors = None  # Their memory serves the new ones.
+        try:
+            with np.errstate(all="ignore"):
+                self._frontal.factors = FrontalFactors(levels, local_rows(self._matrix), self._pencil.drift is None)
+        except np.linalg.LinAlgError:
+            raise SolverError("a factorisation broke down") from None
 
     def _form_matrix(self, weights: Weights) -> None:
         pencil = self._pencil
@@ -255,15 +297,21 @@ class ShiftedSolver:
         if self._pencil.drift is None:
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self._ksp.setOperators(self._matrix)
+        self._pruned = pruned_block(self._matrix) if preset.is_pruned else None
+        self._ksp.setOperators(self._matrix, self._pruned)
         self._guarded(self._ksp.setFromOptions)
-        self._is_factorisation = is_factorisation(options)
+        if preset is FRONTAL:
+            self._ksp.getPC().setPythonContext(self._frontal)
+        self._is_factorisation = preset is FRONTAL or is_factorisation(options)
         self._uses_mumps = options.get("pc_factor_mat_solver_type") == "mumps"
         self.is_direct = self._is_factorisation and not any(key.startswith("ksp_") for key in self._options)
 
     def _drop_ksp(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
+        self._frontal.factors = None
+        self._measured_error = 0.0
+        for petsc_object in (self._ksp, self._pruned):
+            if petsc_object is not None:
+                petsc_object.destroy()
         database = PETSc.Options()
         while self._option_keys:
             del database[self._option_keys.pop()]

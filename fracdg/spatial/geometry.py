@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
 from fracdg.quadrature.rules import SIMPLICES, barycentric
@@ -70,6 +71,14 @@ def bounding_box(mesh: Mesh) -> Array:
     return extremes * [[-1], [1]]
 
 
+def vertex_points(geometry: "Geometry", space: FunctionSpace, dofs: Array) -> Array:
+    """The places (axes, dofs) of unknowns of degree 1. The vertices are the first nodes of a cell."""
+    table = space.dofmap.list
+    nodes = np.zeros(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts, int)
+    nodes[table] = geometry_dofmap(geometry.mesh)[:, : table.shape[1]]
+    return geometry.mesh.geometry.x[nodes[dofs], : geometry.mesh.geometry.dim].T
+
+
 class Geometry:
     """The maps F_K from the reference cell to the cells K of a mesh, with their Jacobians and inverses.
 
@@ -105,9 +114,11 @@ class Geometry:
 
     def jacobians(self, cells: Array, points: Array) -> Array:
         """The Jacobians of F_K at the points: shape (3, n, p, dimension), with p = 1 on an affine mesh."""
-        nodes = self.nodes(cells)
         if self.is_affine:
-            return (nodes[..., 1:] - nodes[..., :1])[:, :, None]
+            # NumPy is slow along a short last axis, so in memory the cells come last.
+            corners = self._coordinates.take(self._dofmap.take(cells, axis=0).T, axis=1)
+            return (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)[:, :, None]
+        nodes = self.nodes(cells)
         gradients = tabulate_gradients(self.element, points)
         if points.ndim == 2:
             return np.tensordot(nodes, gradients, (2, 1))

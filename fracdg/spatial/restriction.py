@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -25,7 +26,7 @@ from fracdg.spatial.assembly import (
 )
 from fracdg.spatial.fields import Field
 from fracdg.spatial.flow import assemble_flow, has_flow
-from fracdg.spatial.geometry import bounding_box
+from fracdg.spatial.geometry import bounding_box, vertex_points
 from fracdg.spatial.gradient_form import GradientForm, anisotropy
 from fracdg.spatial.masses import assemble_masses
 from fracdg.spatial.pattern import DirichletColumns, Pattern
@@ -75,6 +76,7 @@ def assemble(
         dimension=geometry.dimension,
         space_degree=problem.space_degree,
         drift=drift,
+        points=partial(vertex_points, geometry, unknowns.space, unknowns.free) if problem.space_degree == 1 else None,
     )
 
     from_gradients = None
