@@ -234,9 +234,10 @@ class _PatchMoments:
         rough = np.flatnonzero(self._is_rough | self.is_irregular)
         dofs = dofmap[self.patch.cells[rough]]
         jumps = np.nan_to_num(self._roughness[rough], posinf=0) * self._volumes[rough]
-        np.add.at(roughness.cells, dofs, 1)
-        np.add.at(roughness.jumps, dofs, jumps[:, None])
-        np.add.at(roughness.loads, dofs, np.abs(self.moments[rough]))
+        # Only on flat arrays is this fast.
+        np.add.at(roughness.cells, dofs.ravel(), roughness.cells.dtype.type(1))
+        np.add.at(roughness.jumps, dofs.ravel(), np.repeat(jumps, dofs.shape[1]))
+        np.add.at(roughness.loads, dofs.ravel(), np.abs(self.moments[rough]).ravel())
 
     def _squares(self) -> Array:
         """For each irregular cell, the sum of the squares of its error indicators, in the units of the load."""

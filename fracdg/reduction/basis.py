@@ -1,5 +1,7 @@
 """A small basis in space, and the Rayleigh-Ritz approximation of K phi = lambda M phi on it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,7 @@ from fracdg.algebra.pencil import Pencil
 from fracdg.algebra.scaling import common_factor
 from fracdg.errors import SolverError
 from fracdg.reduction.frequencies import Samples
+from fracdg.reduction.passes import combinations, inner_products
 from fracdg.support import memory
 from fracdg.support.arrays import CACHE_FLOATS, Array
 from fracdg.support.parallel import on_first_rank, total
@@ -20,7 +23,7 @@ _ORTHOGONAL = 0.01  # the share of a new vector's squared norm that may lie in t
 _NEARLY_ORTHOGONAL = 0.1  # the same if M has parts, whose weights in the solves differ from those in this inner product
 _MOST_PASSES = 4  # of Gram-Schmidt. Two are usually enough.
 _LEAST_CONDITION = 100  # With a lower limit, even Ritz vectors might not pass.
-_FIRST_ROWS = 64  # of the storage, which then doubles
+_FIRST_ROWS = 80  # of the storage, which then doubles
 _USUAL_ROWS = 48  # Pages that are never written take no memory, so only so many of the first rows count.
 _DIAGONAL_EXCESSES = (0, *np.geomspace(1e-15, 1e-3, 7))  # tried in turn, until Cholesky's method succeeds
 _NORM_DRIFT = 2.0  # With another M, the vectors stay as they are while their norms are within this factor of 1.
@@ -58,6 +61,7 @@ class Basis:
         self.newest_load = np.zeros(pencil.unknowns.owned)
         """M times the newest vector."""
         self._storage = np.empty((0, pencil.unknowns.owned))
+        self._images: Array | None = None  # M and K times the vectors: shape (2, rows, owned)
         self._take(pencil)
 
     def _take(self, pencil: Pencil) -> None:
@@ -103,6 +107,28 @@ class Basis:
             [solve_scaled(np.tensordot(part.coefficients, matrices, 1), self.loads @ part.weights) for part in parts]
         )
 
+    @contextmanager
+    def keeping_images(self) -> Iterator[None]:
+        """Meanwhile `images` takes no sparse products, at three times the memory. For a diagonalisable pencil."""
+        self._images = np.empty((2, _FIRST_ROWS, self.pencil.unknowns.owned))
+        self._images[0, : self.size] = self.pencil.mass(self.vectors)
+        self._images[1, : self.size] = self.pencil.stiffness(self.vectors)
+        try:
+            yield
+        finally:
+            self._images = None
+
+    def images(self, coordinates: Array) -> Iterator[Array]:
+        """The parts of M and then K + C, each times its own combinations (matrices, few, size) of the vectors.
+
+        Kept images share their rounding errors with the projected matrices, so an error bound must not use this.
+        """
+        if self._images is not None:
+            return map(combinations, coordinates, self._images[:, : self.size])
+        matrices = [*self.pencil.mass_parts, self.pencil.operator]
+        arguments = np.split(combinations(np.vstack(list(coordinates)), self.vectors), len(matrices))
+        return (matrix(vectors) for matrix, vectors in zip(matrices, arguments, strict=True))
+
     def set_loads(self, load_vectors: Array) -> None:
         """Shape (loads, owned). If only rounding tells them from the present ones, those stay."""
         if common_factor(self.pencil.comm, load_vectors, self.load_vectors) != 1:
@@ -144,7 +170,7 @@ class Basis:
             vector = vector - overlap @ self.vectors
             removed = float(overlap @ expected)
         for _ in range(_MOST_PASSES):
-            by_mass, products = self._products(vector)
+            images, products = self._products(vector)
             inner = weights @ products[:2]
             if not (inner[-1] > _DEPENDENT * removed and products[0, -1] > 0):
                 return False
@@ -158,7 +184,11 @@ class Basis:
             return False
         norm = np.sqrt(products[0, -1])
         products /= np.append(np.full(self.size, norm), norm**2)
-        self.newest_load = by_mass / norm
+        self.newest_load = images[0] / norm
+        if self._images is not None and self.size < _FIRST_ROWS:
+            np.divide(images, norm, out=self._images[:, self.size])
+        else:
+            self._images = None
         self._append(vector / norm, products)
         return True
 
@@ -196,18 +226,22 @@ class Basis:
         self._modes = None
         self.residual_splits.clear()
 
-    def _products(self, vector: Array) -> tuple[Array, Array]:
-        """M times the vector, and its products with the basis and with itself: shape (matrices, size + 1).
+    def _products(self, vector: Array) -> tuple[list[Array], Array]:
+        """M and K times the vector, and its products with the basis and with itself: shape (matrices, size + 1).
 
         The matrices are M, K and the further ones. One pass over the basis serves them all.
         """
         pencil = self.pencil
         further = [matrix(vector) for matrix in self._further]
         parts = len(pencil.mass_parts)
-        by_mass = pencil.mass(vector) if parts == 1 else np.sum(further[:parts], axis=0)
-        images = np.array([by_mass, pencil.stiffness(vector), *further])
-        local = np.column_stack([images @ self.vectors.T, images @ vector])
-        return images[0], total(self.pencil.comm, local)
+        by_mass = pencil.mass(vector) if parts == 1 else sum(further[1:parts], further[0])
+        by_stiffness = pencil.stiffness(vector)
+        # The products with a sum of parts are the sums of theirs.
+        images = np.array([by_mass, by_stiffness, *further] if parts == 1 else [by_stiffness, *further])
+        local = np.column_stack([inner_products(images, self.vectors), inner_products(images, vector[None])])
+        if parts > 1:
+            local = np.vstack([local[1 : 1 + parts].sum(axis=0), local])
+        return [by_mass, by_stiffness], total(pencil.comm, local)
 
     def _append(self, vector: Array, products: Array) -> None:
         pencil = self.pencil
@@ -239,6 +273,7 @@ class Basis:
         self._normalise()
 
     def _normalise(self) -> None:
+        self._images = None
         self.generation = object()
         norms = np.sqrt(np.diag(self.mass))
         self.vectors[:] /= norms[:, None]
@@ -249,6 +284,7 @@ class Basis:
             projected /= np.outer(norms, norms)
 
     def _project(self) -> None:
+        self._images = None
         self._forget_modes()
         pencil = self.pencil
         vectors = self.vectors

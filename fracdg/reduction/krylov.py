@@ -7,11 +7,13 @@ new indicator.
 """
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
 from fracdg.reduction.basis import Basis
 from fracdg.reduction.frequencies import Samples
+from fracdg.reduction.passes import combinations, inner_products
 from fracdg.reduction.poles import Poles
 from fracdg.support.arrays import Array
 from fracdg.support.parallel import on_first_rank, total
@@ -29,6 +31,8 @@ _SOLVE_SHARE = 0.1  # of the tolerance for what a solve leaves, since the error 
 _LANCZOS_ROUNDING = 1e-7  # The short recurrence cannot correct solves whose rounding error is above this.
 _PATIENCE = 10  # rounds in which a band's indicator must halve, or the band is given up
 _EIGENVALUE_SHARE = 0.01  # of the tolerance that rounding in the projected matrices may take
+_MOST_WITH_IMAGES = 400_000  # unknowns on a rank. Beyond this, memory counts more than a few percent of the time.
+_FEW_VECTORS = 4  # With more loads, the basis would soon outgrow the room for its images.
 
 
 def expected_basis_size(loads: int) -> int:
@@ -70,7 +74,7 @@ class KrylovGrowth:
         least_indicators = np.full(indicators.size, np.inf)
         idle_rounds = np.zeros(indicators.size, int)
         norm = scale or self._largest_norm(basis.response(self._samples))
-        with self._progress.bar("modal", None, "round") as advance:
+        with self._progress.bar("modal", None, "round") as advance, self._shortcut():
             while not basis.is_complete and basis.size < _MOST_VECTORS * expected_basis_size(len(basis.load_vectors)):
                 basis.condition(self._slowest, _EIGENVALUE_SHARE * tolerance)
                 band = int(indicators.argmax())
@@ -100,6 +104,18 @@ class KrylovGrowth:
         self._basis.extend(vector, pole)
         self._is_lanczos = False
 
+    def _shortcut(self) -> AbstractContextManager[None]:
+        """In 3D the sparse products for a residual cost far more than a pass over their kept results.
+
+        That is for the first growth, and for matrices whose rounding is harmless.
+        """
+        pencil = self._pencil
+        is_first = self._basis.size <= min(len(self._basis.load_vectors) + 1, _FEW_VECTORS)
+        has_room = pencil.unknowns.total <= _MOST_WITH_IMAGES * pencil.comm.size
+        if is_first and has_room and pencil.dimension == 3 and pencil.is_diagonalisable and pencil.rounding:
+            return self._basis.keeping_images()
+        return nullcontext()
+
     def _round(self, pole: float, band: Samples, inner_tolerance: float) -> tuple[float, float]:
         """Extend the basis for these samples. Returns the norms of the change of their response, and of it."""
         basis = self._basis
@@ -112,22 +128,28 @@ class KrylovGrowth:
         else:
             # Residuals are orthogonal to the basis, so their solutions are too in the inner product of the pole.
             residuals = self._residuals(pole, band, before)
-            for vector in self._orthogonal(
-                solver.solve_all(self._poles.weights(pole), residuals, inner_tolerance), residuals
-            ):
-                basis.extend(vector, pole)
+            solutions = solver.solve_all(self._poles.weights(pole), residuals, inner_tolerance)
+            for vector in self._orthogonal(solutions, residuals):
+                basis.extend(vector, pole, self._overlap_by_flow(vector, pole))
         after = basis.response(band)
         change = after.copy()
         change[:, : before.shape[1]] -= before
         return self._largest_norm(change), self._largest_norm(after)
 
+    def _overlap_by_flow(self, solution: Array, pole: float) -> Array | None:
+        """The solves include C, and the inner product does not. So this much of a solution lies in the basis."""
+        drift = self._pencil.drift
+        if drift is None or not self._basis.size:
+            return None
+        return total(self._pencil.comm, self._basis.vectors @ drift.forward(solution)) / -pole
+
     def _orthogonal(self, solutions: Array, residuals: Array) -> Array:
         """Make them orthogonal to each other too. Their residuals give the inner products without a matrix product."""
         if len(solutions) < 2:
             return solutions
-        gram = total(self._pencil.comm, solutions @ residuals.T)
+        gram = total(self._pencil.comm, inner_products(solutions, residuals))
         directions = on_first_rank(self._pencil.comm, lambda: np.linalg.eigh(gram + gram.T)[1])
-        return directions.T[::-1] @ solutions
+        return combinations(directions.T[::-1], solutions)
 
     def _largest_norm(self, coordinates: Array) -> float:
         squares = (coordinates.conj() * (self._basis.mass @ coordinates)).real.sum(axis=(1, 2))
@@ -146,16 +168,14 @@ class KrylovGrowth:
             return sums.reshape(2 * values.shape[2], values.shape[1])
 
         loads = random_sums(band.weights, 1.0)
-        coordinates = np.vstack([random_sums(response, coefficient) for coefficient in band.coefficients.T])
+        coordinates = np.array([random_sums(response, coefficient) for coefficient in band.coefficients.T])
         loads, coordinates = pencil.comm.bcast((loads, coordinates))
-        residuals = loads @ load_vectors
-        matrices = [*pencil.mass_parts, pencil.operator]
-        for matrix, vectors in zip(matrices, np.split(coordinates @ self._basis.vectors, len(matrices)), strict=True):
-            residuals -= matrix(vectors)
+        residuals = combinations(loads, load_vectors)
+        for images in self._basis.images(coordinates):
+            residuals -= images
         scaled = residuals / (pole * pencil.mass.diagonal + pencil.stiffness.diagonal)
-        gram = total(pencil.comm, scaled @ residuals.T)
+        gram = total(pencil.comm, inner_products(scaled, residuals))
         squares, directions = on_first_rank(pencil.comm, lambda: np.linalg.eigh(gram))
-        leading = np.flatnonzero(squares > _MINOR_RESIDUAL**2 * max(squares[-1], 0))[::-1][
-            : max(len(load_vectors), len(pencil.mass_parts))
-        ]
-        return (directions[:, leading] / np.sqrt(squares[leading])).T @ residuals
+        most = max(len(load_vectors), len(pencil.mass_parts))
+        leading = np.flatnonzero(squares > _MINOR_RESIDUAL**2 * max(squares[-1], 0))[::-1][:most]
+        return combinations((directions[:, leading] / np.sqrt(squares[leading])).T, residuals)

@@ -19,6 +19,7 @@ from fracdg.algebra.block_solver import BlockSolver
 from fracdg.algebra.equation import BlockEquation
 from fracdg.algebra.pencil import Pencil
 from fracdg.algebra.shifted_solver import Weights
+from fracdg.reduction.passes import combinations, inner_products
 from fracdg.support.arrays import CACHE_FLOATS, Array
 from fracdg.support.parallel import on_first_rank, total, triangular_factor
 
@@ -36,12 +37,18 @@ class NormFactors:
     rest: Array
 
 
-def unsolved_factors(pencil: Pencil, residuals: Array) -> NormFactors:
-    """For U = 0 and E = `residuals` (vectors, owned). Collective."""
+def unsolved_factors(pencil: Pencil, residuals: Array, removed: tuple[Array, Array] | None = None) -> NormFactors:
+    """For U = 0 and E = `residuals` (vectors, owned). Collective.
+
+    With `removed` shares (n, vectors) of directions (n, owned), the same pass first takes those from the residuals.
+    """
     gram = np.zeros((len(residuals),) * 2)
     count = max(1, CACHE_FLOATS // len(residuals))
     for first in range(0, pencil.unknowns.owned, count):
-        scaled = residuals[:, first : first + count] / pencil.lower_mass_root[first : first + count]
+        piece = slice(first, first + count)
+        if removed is not None:
+            residuals[:, piece] -= combinations(removed[0].T, removed[1][:, piece])
+        scaled = residuals[:, piece] * (1 / pencil.lower_mass_root[piece])
         gram += scaled @ scaled.T
     gram = total(pencil.comm, gram)
 
@@ -92,9 +99,9 @@ class ResidualSplit:
         `coefficients` (..., vectors) are the combinations that matter.
         """
         pencil = self._pencil
-        combinations = on_first_rank(pencil.comm, lambda: self._largest_combinations(coefficients, most, goal))
-        directions = self._orthonormal(combinations @ self._rest)
-        shares = total(pencil.comm, (directions / pencil.lower_mass_root**2) @ self._rest.T)
+        largest = on_first_rank(pencil.comm, lambda: self._largest_combinations(coefficients, most, goal))
+        directions = self._orthonormal(combinations(largest, self._rest))
+        shares = total(pencil.comm, inner_products(directions / pencil.lower_mass_root**2, self._rest))
         sizes = pencil.comm.bcast(np.abs(coefficients.reshape(-1, len(self._rest)) @ shares.T).max(axis=0))
         solutions = np.empty_like(directions)
         goal /= math.sqrt(max(len(directions), 1))
@@ -107,13 +114,11 @@ class ResidualSplit:
             )
             solution[:] = values[0]
             direction -= left[0]
-        count = max(1, CACHE_FLOATS // len(self._rest))
-        for first in range(0, pencil.unknowns.owned, count):
-            self._rest[:, first : first + count] -= shares.T @ directions[:, first : first + count]
+        rest = unsolved_factors(pencil, self._rest, (shares, directions)).rest
         self._solutions = np.vstack([self._solutions, solutions])
         self._shares = np.vstack([self._shares, shares])
         triangle = triangular_factor(pencil.comm, (self._solutions * pencil.upper_mass_root).T)
-        self.factors = NormFactors(triangle @ self._shares, unsolved_factors(pencil, self._rest).rest)
+        self.factors = NormFactors(triangle @ self._shares, rest)
 
     def _largest_combinations(self, coefficients: Array, most: int, goal: float) -> Array:
         """Coefficients (at most `most`, vectors) of the leading singular vectors of E f over all the given f."""
@@ -128,7 +133,7 @@ class ResidualSplit:
 
     def _orthonormal(self, directions: Array) -> Array:
         scaled = directions / self._pencil.lower_mass_root
-        gram = total(self._pencil.comm, scaled @ scaled.T)
+        gram = total(self._pencil.comm, inner_products(scaled, scaled))
         squares, vectors = on_first_rank(self._pencil.comm, lambda: np.linalg.eigh(gram))
         kept = squares > _SMALLEST_DIRECTION * squares.max(initial=0)
-        return (vectors[:, kept] / np.sqrt(squares[kept])).T @ directions
+        return combinations((vectors[:, kept] / np.sqrt(squares[kept])).T, directions)

@@ -49,12 +49,7 @@ def has_flow(problem: Problem) -> bool:
 def assemble_flow(problem: Problem, pattern: Pattern, diffusion: Array) -> tuple[Drift, sparse.csr_array]:
     """C and its Dirichlet columns. `diffusion` has the entries of K, for a lumped problem. Collective."""
     unknowns = pattern.unknowns
-    geometry = unknowns.geometry
-    degree = 2 * problem.space_degree - 1 + _VELOCITY_DEGREE + geometry.measure_degree + unknowns.measure_degree
-    points = interior_rule(geometry.cell_type, degree)[0]
-    velocity = sample_velocity(problem, geometry, geometry.owned_cells, points)
-    weighted = velocity * sample(unknowns.measure, geometry, geometry.owned_cells, points)[..., None]
-    coefficient = quadrature_function(geometry, degree, weighted)
+    coefficient = _weighted_velocity(problem, unknowns)
     u = ufl.TrialFunction(unknowns.space)
     v = ufl.TestFunction(unknowns.space)
     matrices = []
@@ -72,6 +67,22 @@ def assemble_flow(problem: Problem, pattern: Pattern, diffusion: Array) -> tuple
     transposed, transposed_columns = pattern.split(matrices[1] + symmetric)
     column_sums = unknowns.accumulate(term_sums(unknowns.space, outflow)) - transposed_columns.sum(axis=1)
     return Drift(rows, transposed, column_sums), columns
+
+
+def _weighted_velocity(problem: Problem, unknowns: MeshUnknowns) -> Any:
+    """As a coefficient of a form, times the measure of a round body. Collective."""
+    geometry = unknowns.geometry
+    data = problem.velocity
+    is_uniform = not (is_ufl(data) or is_function(data) or isinstance(data, Mapping))
+    if is_uniform and geometry.is_affine and unknowns.measure is None:
+        vector = np.broadcast_to(np.asarray(data, float), geometry.mesh.geometry.dim)
+        if np.isfinite(vector).all():
+            return fem.Constant(geometry.mesh, vector.copy())
+    degree = 2 * problem.space_degree - 1 + _VELOCITY_DEGREE + geometry.measure_degree + unknowns.measure_degree
+    points = interior_rule(geometry.cell_type, degree)[0]
+    velocity = sample_velocity(problem, geometry, geometry.owned_cells, points)
+    weighted = velocity * sample(unknowns.measure, geometry, geometry.owned_cells, points)[..., None]
+    return quadrature_function(geometry, degree, weighted)
 
 
 def _artificial_diffusion(pattern: Pattern, diffusion: Array, flow: Array, transposed: Array) -> Array:
@@ -184,7 +195,7 @@ def warn_of_oscillations(problem: Problem, geometry: Geometry) -> None:
     if diffusivity.ndim == 3:
         diffusivity = (directions[:, None] @ diffusivity @ directions[:, :, None])[:, 0, 0]
     nodes = geometry.nodes(cells)[: velocity.shape[1]]
-    lengths = np.ptp(np.einsum("dcn,cd->cn", nodes, directions), axis=1)
+    lengths = np.ptp(np.einsum("dcn,cd->nc", nodes, directions, order="C"), axis=0)
     # The nodes of higher degrees are closer together.
     inverse_critical_lengths = speeds / np.where(speeds > 0, 2 * diffusivity * problem.space_degree, 1)
     local = ((lengths * inverse_critical_lengths).max(initial=0), inverse_critical_lengths.max(initial=0))

@@ -39,9 +39,10 @@ def assemble_masses(
 
     parts = []
     fields = [product(unknowns.measure, terms.capacity, weight) for weight in terms.weights]
-    points = mass_rule(unknowns.space, unknowns.geometry, max((field.degree or 0) if field else 0 for field in fields))[
-        0
-    ]
+    degrees = [0 if field is None else field.degree for field in fields]
+    points = mass_rule(unknowns.space, unknowns.geometry, max(degree or 0 for degree in degrees))[0]
+    if all(degree == 0 for degree in degrees):
+        points = points[:1]  # One tells all about a cell.
     capacities = _sampled_capacities(unknowns, terms, points)
     for index in range(len(fields)):
         entries = inner_product if is_unweighted else _weighted_entries(pattern, terms, index, memo)
@@ -52,9 +53,13 @@ def assemble_masses(
     whole = capacities.sum(axis=0)
     least_capacity, *least_shares = _extremes(unknowns, [whole, *(capacities / whole)], is_least=True)
     greatest_capacity, *greatest_shares = _extremes(unknowns, [whole, *(capacities / whole)], is_least=False)
+    # So it is if the parts are those of regions. On curved cells the rules of M and of L2 may differ.
+    is_plain = least_capacity == greatest_capacity == 1 and unknowns.geometry.is_affine and unknowns.measure is None
     if is_lumped:
         lower, upper = diagonal, diagonal
         greatest_capacity *= _LUMPING_EXCESS**unknowns.geometry.dimension * _WEIGHTED_LUMPING_EXCESS
+    elif is_plain:
+        lower, upper = np.outer(mass_diagonal_bounds(unknowns.space, unknowns.geometry), diagonal)
     else:
         measure = sample(unknowns.measure, unknowns.geometry, unknowns.geometry.owned_cells, points)
         lower, upper = _diagonal_bounds(unknowns, measure * whole)
@@ -63,7 +68,7 @@ def assemble_masses(
         rows,
         lower,
         upper,
-        inner_product=None if is_unweighted and not is_lumped else pattern.split(inner_product)[0],
+        inner_product=None if (is_unweighted or is_plain) and not is_lumped else pattern.split(inner_product)[0],
         capacity=(least_capacity, greatest_capacity),
         parts=[free for free, _ in split] if len(parts) > 1 else (),
         shares=np.array([least_shares, greatest_shares]),

@@ -104,16 +104,16 @@ def _substitute(recurrence: _Recurrence, time_space: TimeSpace, right: Array, pr
     with progress.bar("modal", time_space.steps) as advance:
         for window in history.windows():
             steps = slice(window.start, window.stop)
-            rows = values[steps]  # They are still zero for the steps to come.
             weights = history.near(window)[:, 0]
-            inverse_diagonal = 1 / (
-                recurrence.local(time_space.lengths[steps]) + np.diagonal(weights)[:, None] * factor
-            )
-            known = inverse_diagonal * (right[steps] - factor * history.past(window)[:, 0])
-            gains = inverse_diagonal * factor
-            for row, known_row, gain, weights_of_row in zip(rows, known, gains, weights, strict=True):
-                np.subtract(known_row, gain * weights_of_row.dot(rows), out=row)
-            history.update(window, rows[:, None])
+            diagonal = recurrence.local(time_space.lengths[steps]) + np.diagonal(weights)[:, None] * factor
+            known = right[steps] - factor * history.past(window)[:, 0]
+            earlier = np.tril(weights, -1)
+            # Row by row, what is known gives way to factor times y. That takes only two calls for a step.
+            rows = known.copy()
+            for row, gain, signed in zip(rows, factor / diagonal, np.eye(len(window)) - earlier, strict=True):
+                np.multiply(signed.dot(rows), gain, row)
+            values[steps] = (known - earlier @ rows) / diagonal
+            history.update(window, values[steps, None])
             advance(len(window))
     return values
 
