@@ -131,6 +131,14 @@ class Case:
         on_sides = [term for condition in self.boundary for term in (condition.term, condition.flux) if term]
         return [*self.sources, *on_sides]
 
+    def with_terms(self, change):
+        """The case with each source and boundary value changed."""
+        boundary = tuple(
+            replace(side, term=side.term and change(side.term), flux=side.flux and change(side.flux))
+            for side in self.boundary
+        )
+        return replace(self, sources=tuple(map(change, self.sources)), boundary=boundary)
+
     def __str__(self):
         timing = self.timing
         goal = f"degree {timing.degree}" if timing.tol is None else f"Adaptive to {timing.tol:.1e}"

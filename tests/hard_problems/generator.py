@@ -21,6 +21,8 @@ SHORTEST_IN_GENERAL = 1e-2
 SHORTEST_WITH_HINT = {"step": 1e-9, "linear": 1e-6}
 # The seeds below this are plain subdiffusion.
 FIRST_WITH_FEATURES = 30
+# Drift and waves take ten times as long as the rest, so the families that build on these problems keep only this share.
+KEPT_OF_SLOW = 0.35
 
 
 class Draw:
@@ -127,7 +129,7 @@ def generate(seed):
     mesh = replace(mesh, nodes=mesh.nodes * length)
     boundary = [replace(side, coefficient=side.coefficient * rate * length) for side in boundary]
 
-    timing = _timing(stream("timing"), end)
+    timing = draw_timing(stream("timing"), end)
     # A Caputo source fills a leaking body only for as long as diffusion takes.
     response_time = end * min(1.0, draw.scale(1, 1 / slowest) / fourier) ** (1 / alpha) if form == "caputo" else end
     source_order = alpha if form == "caputo" else 1.0
@@ -146,6 +148,15 @@ def generate(seed):
         case = replace(case, velocity=velocity.scaled(rate, length))
     case = _with_memory(stream("memory"), case, features, setting, fourier)
     return replace(case, timing=_watching_pulses(stream("watching"), case), traits=tuple(traits))
+
+
+def generate_where(draw, is_suitable):
+    """A generated problem that is suitable, from the seeds that the stream draws."""
+    while True:
+        case = generate(draw.integer(0, 10**6))
+        is_slow = case.velocity is not None or np.max(case.alpha if case.alpha is not None else 0) > 1
+        if is_suitable(case) and (not is_slow or draw.chance(KEPT_OF_SLOW)):
+            return case
 
 
 def _with_inlets(draw, setting, boundary, inflows):
@@ -322,7 +333,7 @@ def _walls(draw, mesh):
     return boundary, absorption, leak
 
 
-def _timing(draw, end):
+def draw_timing(draw, end):
     decades = draw.pick({15: 1, draw.random.uniform(6, 15): 3, draw.random.uniform(0.5, 6): 4})
     first = end * 10.0**-decades
     if draw.chance(0.5):

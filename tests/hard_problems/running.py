@@ -1,5 +1,7 @@
 """States a case to fracdg through its public interface, and solves it."""
 
+from functools import partial
+
 from mpi4py import MPI  # noqa: F401  (must be loaded before DOLFINx)
 
 import basix.ufl
@@ -15,14 +17,23 @@ from hard_problems.kernels import Distribution, Power
 
 def solve_case(case, comm):
     """Collective. A SolverError is a result; any other error is raised."""
-    timing = case.timing
-    problem = state(case, comm)
+    return result_of(attempt(state(case, comm), case.timing), case, comm)
+
+
+def attempt(problem, timing, reuse=None):
+    """The solution, or the SolverError. Collective."""
     grid = fracdg.TimeGrid(timing.times) if timing.tol is None else fracdg.Adaptive(timing.times, timing.tol)
     try:
-        solution = fracdg.solve(problem, grid, method=timing.method, time_degree=timing.degree, progress=False)
+        return fracdg.solve(problem, grid, method=timing.method, time_degree=timing.degree, progress=False, reuse=reuse)
     except fracdg.SolverError as error:
-        return Result(refusal=str(error))
+        return error
 
+
+def result_of(solution, case, comm):
+    """What `attempt` gave, as plain data. Collective."""
+    if isinstance(solution, fracdg.SolverError):
+        return Result(refusal=str(solution))
+    timing = case.timing
     first = solution.at(timing.compared[0])
     nodes = _node_numbers(first.function_space)
     local = np.stack([solution.at(t).x.array.copy() for t in timing.compared], axis=1)
@@ -34,14 +45,19 @@ def solve_case(case, comm):
 
 def state(case, comm):
     """The `fracdg.Problem`. Collective."""
-    domain = _domain(case.mesh, comm)
+    return state_on(case, make_domain(case.mesh, comm))
+
+
+def state_on(case, domain, state_shape=None):
+    """The problem on a domain that is at hand. `state_shape` takes the place of `in_space`. Collective."""
+    state_shape = partial(state_shape or in_space, mesh=case.mesh, domain=domain)
     arguments = {"diffusivity": _by_region(case.diffusivity)}
     if case.absorption.any():
         arguments["absorption"] = _by_region(case.absorption)
     if case.initial is not None:
-        arguments["initial"] = _in_space(case.initial, case.mesh, domain)
+        arguments["initial"] = state_shape(case.initial)
     if case.sources:
-        sources = [_in_space_and_time(term, case.mesh, domain) for term in case.sources]
+        sources = [_in_space_and_time(term, state_shape) for term in case.sources]
         arguments["source"] = sum(sources[1:], sources[0])
     breaks = [t for term in case.terms if term.stated == "breaks" for t in term.signal.times[1:-1]]
     if breaks:
@@ -49,11 +65,11 @@ def state(case, comm):
 
     boundary = {}
     for condition in case.boundary:
-        value = 0.0 if condition.term is None else _in_space_and_time(condition.term, case.mesh, domain)
+        value = 0.0 if condition.term is None else _in_space_and_time(condition.term, state_shape)
         if condition.kind == "outflow":
             boundary[condition.side] = fracdg.Outflow()
         elif condition.flux is not None:
-            flux = _in_space_and_time(condition.flux, case.mesh, domain)
+            flux = _in_space_and_time(condition.flux, state_shape)
             boundary[condition.side] = fracdg.Robin(condition.coefficient, value, flux=flux)
         elif condition.kind == "robin":
             boundary[condition.side] = fracdg.Robin(condition.coefficient, value)
@@ -79,7 +95,7 @@ def _model(case, domain):
     if case.coordinates != "cartesian":
         arguments["coordinates"] = case.coordinates
     if case.initial_rate is not None:
-        arguments["initial_rate"] = _in_space(case.initial_rate, case.mesh, domain)
+        arguments["initial_rate"] = in_space(case.initial_rate, case.mesh, domain)
     if case.lumped:
         arguments["lumped"] = True
     return arguments
@@ -108,12 +124,19 @@ def _velocity(velocity, domain):
     return lambda x: offsets[0][:, None] + gradient @ x[:dimension]
 
 
-def _domain(mesh, comm):
+def make_domain(mesh, comm):
+    """Collective."""
     dimension = mesh.dimension
     cell = ["interval", "triangle", "tetrahedron"][dimension - 1]
     element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
     share = slice(None) if comm.rank == 0 else slice(0)
     made = meshes.create_mesh(comm, cells=mesh.cells[share].astype(np.int64), x=mesh.nodes[share], e=element)
+    return tagged(made, mesh)
+
+
+def tagged(made, mesh):
+    """The DOLFINx mesh `made` as a Domain with the regions and the sides of `mesh`. Collective."""
+    dimension = mesh.dimension
     topology = made.topology
     regions = mesh.regions[topology.original_cell_index].astype(np.int32)
     cell_tags = meshes.meshtags(made, dimension, np.arange(regions.size, dtype=np.int32), regions)
@@ -142,13 +165,22 @@ def _by_region(values):
     return values[0].tolist() if (values == values[0]).all() else dict(enumerate(values.tolist()))
 
 
-def _in_space(shape, mesh, domain):
+def cellwise(values, mesh, domain):
+    """A Function with a number, a vector or a tensor for each region."""
+    function = fem.Function(fem.functionspace(domain.mesh, ("DG", 0, values.shape[1:])))
+    regions = mesh.regions[domain.mesh.topology.original_cell_index]
+    by_cell = function.x.array.reshape(regions.size, *values.shape[1:])
+    by_cell[function.function_space.dofmap.list[:, 0]] = values[regions]
+    return function
+
+
+def in_space(shape, mesh, domain):
     if shape.kind == "constant":
         return float(shape.values)
     if shape.kind == "regions":
         return _by_region(shape.values)
     if shape.kind == "affine":
-        return lambda x: shape.values[0] + shape.values[1:] @ x[: mesh.dimension]
+        return lambda x: shape.values[0] + shape.values[1:] @ x[: shape.values.size - 1]
     if shape.kind == "point":
         return fracdg.PointMass(shape.point(mesh), shape.values[0])
     function = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
@@ -156,8 +188,8 @@ def _in_space(shape, mesh, domain):
     return function
 
 
-def _in_space_and_time(term, mesh, domain):
-    space = _in_space(term.shape, mesh, domain)
+def _in_space_and_time(term, state_shape):
+    space = state_shape(term.shape)
     signal = term.signal
     if term.stated == "general":
         return lambda x, t: space(x) * signal(t)
