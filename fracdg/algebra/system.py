@@ -54,6 +54,8 @@ class Reaction(ABC):
     has_poles = False
     has_limits = False
     """Whether `check` has anything to do."""
+    jacobian_diagonal: Array
+    """Of the last `linearise`, as a mean over the times: shape (owned,)."""
 
     def jacobian_rows(self) -> Sequence[sparse.csr_array]:
         """This rank's rows of the matrices of `derivatives`. Only the solver of a sparse system asks for them."""
@@ -82,6 +84,10 @@ class Reaction(ABC):
     @abstractmethod
     def derivatives(self, directions: Array) -> Array:
         """The change of each load for a change (m, owned) of its u."""
+
+    def precise_derivatives(self, directions: Array) -> Array:
+        """The same from gradients. It is slower, but the rounding of a matrix's entries would act as an absorption."""
+        return self.derivatives(directions)
 
 
 class SemiDiscreteSystem(ABC):

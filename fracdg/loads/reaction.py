@@ -82,13 +82,15 @@ class UflReaction(Reaction):
         matrix = self._pattern.matrix
         shape = (matrix.indptr.size - 1, matrix.index_map(1).size_local + matrix.index_map(1).num_ghosts)
         self._jacobians = []
+        self._linearised_at = (values, prescribed)
         for _ in self._states(values, prescribed):
             fem.assemble_matrix(matrix, self._derivative)
             self._jacobians.append(sparse.csr_array((matrix.data.copy(), *self._structure), shape))
             matrix.set_value(0.0)
         unknowns = self._unknowns
-        diagonal = unknowns.accumulate(np.mean([jacobian.diagonal() for jacobian in self._jacobians], axis=0))
-        return float(total(unknowns.comm, diagonal.sum())) / self._trace_of_mass
+        diagonals = [jacobian.diagonal() for jacobian in self._jacobians]
+        self.jacobian_diagonal = unknowns.accumulate(np.mean(diagonals, axis=0))
+        return float(total(unknowns.comm, self.jacobian_diagonal.sum())) / self._trace_of_mass
 
     def derivatives(self, directions: Array) -> Array:
         expanded = self._unknowns.expand(directions)
@@ -97,6 +99,15 @@ class UflReaction(Reaction):
             expanded = np.pad(expanded, ((0, 0), (0, self._jacobians[0].shape[1] - expanded.shape[1])))
         pairs = zip(self._jacobians, expanded, strict=True)
         return self._unknowns.accumulate(np.array([jacobian @ direction for jacobian, direction in pairs]))
+
+    def precise_derivatives(self, directions: Array) -> Array:
+        direction, form = self._directional_derivative
+        expanded = self._unknowns.expand(directions)
+        contributions = np.zeros_like(expanded)
+        for index in self._states(*self._linearised_at):
+            direction.x.array[:] = expanded[index]
+            fem.assemble_vector(contributions[index], form)
+        return self._unknowns.accumulate(contributions)
 
     def jacobian_rows(self) -> list[sparse.csr_array]:
         pattern = self._pattern
@@ -160,6 +171,11 @@ class UflReaction(Reaction):
     @cached_property
     def _derivative(self) -> fem.Form:
         return compile_form(ufl.derivative(self._form, self._varying.u), self._unknowns.comm)
+
+    @cached_property
+    def _directional_derivative(self) -> tuple[fem.Function, fem.Form]:
+        direction = self._varying.u.copy()
+        return direction, compile_form(ufl.derivative(self._form, self._varying.u, direction), self._unknowns.comm)
 
     @cached_property
     def _pattern(self) -> Pattern:

@@ -2,10 +2,16 @@
 
 On a short step of degree 0, the iteration that takes r from the last iterate converges within one or two solves with
 the factorisation of the linear problem. Any other step takes Newton's method. Both end on the true residual.
+
+In the smallest cells of a graded mesh, or at a high contrast, the rounding of U can make up all of the residual.
+Progress is then judged by the size of Newton's next change, for which the Jacobian stays the same.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -22,6 +28,8 @@ _MOST_FIXED_POINT_ITERATIONS = 8
 _FORCING = (1e-6, 0.1)
 _LAST_CHANGE = 30  # times the accuracy. What is left after such a change, once refined, is far below the accuracy.
 _TRUSTED_CHANGE = 1e-4  # relative. So near the root, rounding can hide the fall of the residual.
+_BLINDING_STIFFNESS = 1e-6 / np.finfo(float).eps  # of W K over M. Rounding then leaves a residual of 1e-6 times M U.
+_CHANGE_ERROR = 0.01  # the share of a change that its solve may leave, where the residual tells nothing
 _STALE_JACOBIAN = 0.01  # A Jacobian serves again for as long as each change reduces the residual by this factor.
 _MOST_ITERATIONS = 80  # Towards a pole, each only halves the distance.
 _MOST_HALVINGS = 12  # A change that does not help at 1 / 2048 of its length points nowhere.
@@ -53,6 +61,7 @@ class NonlinearStep:
         self._linear = linear
         self._reaction_block = reaction_block
         self._accuracy = accuracy
+        self._is_residual_blind = False
         count = len(reaction_block)
         self._to_nodes = at_gauss_points(count, count - 1)
         self._from_nodes = projector(count, count - 1)
@@ -115,7 +124,12 @@ class NonlinearStep:
                 values = values + change
                 load = self._load(values)
                 break
-            found = self._line_search(values, change, np.inf if change_size <= _TRUSTED_CHANGE else size, is_fresh)
+            merit: Callable[[Array], float] = self._squared_norm
+            if self._is_residual_blind:
+                merit = partial(self._squared_change, equation, values)
+                size = self._system.norms(change).max() ** 2
+            before = np.inf if change_size <= _TRUSTED_CHANGE else size
+            found = self._line_search(values, change, merit, before, is_fresh)
             is_stale = found is None or found[-1] > _STALE_JACOBIAN**2 * size
             if found is not None:
                 values, load, residual, size = found
@@ -130,32 +144,50 @@ class NonlinearStep:
         slope = reaction.linearise(self._to_nodes @ values, self._prescribed)
         if not np.isfinite(slope + residual_size):
             raise SolverError(f"{reaction.name} or its derivative is not finite")
+        self._is_residual_blind = self._is_residual_blind or self._stiffness() > _BLINDING_STIFFNESS
         outer = self._reaction_block @ self._from_nodes
         blocks = [np.outer(left, right) for left, right in zip(outer.T, self._to_nodes, strict=True)]
         jacobian = Jacobian(blocks, reaction.jacobian_rows, reaction.is_stiff)
         damping = None if reaction.is_stiff else max(-slope, 0) * self._reaction_block
         return BlockEquation(self._linear.blocks, values, partial(self._derivative, outer), damping, jacobian)
 
+    def _stiffness(self) -> float:
+        """The greatest ratio of the diagonal of the linearised equation to that of M."""
+        *parts, last = self._system.matrices
+        diagonal = np.abs(self._linear.blocks[-1]).max() * np.abs(last.diagonal)
+        diagonal += np.abs(self._reaction_block).max() * np.abs(self._reaction.jacobian_diagonal)
+        masses = sum(part.diagonal for part in parts)
+        return float(total(self._system.unknowns.comm, (diagonal / masses).max(initial=0), MPI.MAX))
+
     def _change(self, equation: BlockEquation, values: Array, forcing: float) -> tuple[Array, float]:
         """Newton's, and its relative size."""
         change, left_over = self._solver.approximate(equation, None, forcing)
         change_norm, norm = self._norms(change, values)
-        if change_norm <= _LAST_CHANGE * self._accuracy * norm and left_over is not None:
-            # A residual that is small beside the right side can still hide an error in the slowest modes.
-            change, _ = self._solver.refine(equation, change, left_over, self._accuracy * norm)
+        # A residual that is small beside the right side can still hide an error in the slowest modes.
+        is_doubtful = self._is_residual_blind or change_norm <= _LAST_CHANGE * self._accuracy * norm
+        if is_doubtful and left_over is not None:
+            allowed = max(self._accuracy * norm, _CHANGE_ERROR * change_norm * self._is_residual_blind)
+            change, _ = self._solver.refine(equation, change, left_over, allowed)
             change_norm, norm = self._norms(change, values)
         return change, change_norm / norm if norm else np.inf if change_norm else 0.0
 
+    def _squared_change(self, equation: BlockEquation, values: Array, residual: Array) -> float:
+        """The squared norm of Newton's change for this residual."""
+        if not is_finite(self._system.unknowns.comm, residual):
+            return np.inf
+        change, _ = self._change(replace(equation, right=residual), values, _FORCING[1])
+        return float(self._system.norms(change).max() ** 2)
+
     def _line_search(
-        self, values: Array, change: Array, before: float, is_fresh: bool
+        self, values: Array, change: Array, merit: Callable[[Array], float], before: float, is_fresh: bool
     ) -> tuple[Array, Array, Array, float] | None:
-        """Halve the change until the squared residual falls. Returns the values, their load, the residual and that.
+        """Halve the change until the `merit` of the residual falls. Returns the values, their load, it and its merit.
 
         Unless the Jacobian `is_fresh`, a change that does not help gives None.
         """
         for _ in range(_MOST_HALVINGS):
             load, residual = self._load_and_residual(values + change)
-            size = self._squared_norm(residual)
+            size = merit(residual)
             if size < before and not self._crosses_pole(values, values + change):
                 return values + change, load, residual, size
             if not is_fresh:
@@ -213,7 +245,8 @@ class NonlinearStep:
         return load, right - self._linear.left_side(self._system.matrices, values)
 
     def _derivative(self, outer: Array, change: Array) -> Array:
-        return outer @ self._reaction.derivatives(self._to_nodes @ change)
+        derivatives = self._reaction.precise_derivatives if self._is_residual_blind else self._reaction.derivatives
+        return outer @ derivatives(self._to_nodes @ change)
 
     def _norms(self, change: Array, values: Array) -> Array:
         """Of the change and of the changed values: the largest L2 norm of a coefficient."""

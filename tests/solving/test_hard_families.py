@@ -6,6 +6,8 @@ from helpers import COMM
 
 PARALLEL_TRIALS = [("reuse", 48), ("times", 21), ("varying", 14)]
 SERIAL_TRIALS = [("reuse", 30), ("reuse", 44), ("times", 13), ("varying", 22), ("varying", 30)]
+# Rounding makes up all of Newton's residual in these, and in the first it spoils the assembled Jacobian too.
+SERIAL_TRIALS += [("varying", 1008), ("varying", 1046)]
 
 
 @pytest.mark.parametrize(
