@@ -33,6 +33,7 @@ from fracdg.data import (
 from fracdg.derivative import Derivative, check_derivative
 from fracdg.domain import Domain, find_group
 from fracdg.parts import Part, Parts, check_coordinates, conditions_on_facets, named_conditions
+from fracdg.summaries import problem_summary
 from fracdg.support import checks
 from fracdg.support.arrays import Array
 from fracdg.support.parallel import together
@@ -57,7 +58,7 @@ _DEFAULT_COORDINATES = _Default("cartesian")
 class Problem:
     """A problem of anomalous transport. Collective.
 
-    With A u = -div(diffusivity grad u - velocity u) + absorption u and the capacity c, the equation is
+    With A u = -div(diffusivity grad u - velocity u) + absorption u and the capacity c, the equation is::
 
         c u' + D^(1-alpha) A u = source + reaction(u)            in the form "riemann-liouville",
         c D^alpha (u - initial) + A u = source + reaction(u)     in the form "caputo",
@@ -153,6 +154,9 @@ class Problem:
             vars(self).update(domain=domain, mesh=domain.mesh)
         else:
             super().__setattr__(name, _checked(name, value))
+
+    def _repr_markdown_(self) -> str:
+        return problem_summary(self)
 
 
 ARGUMENTS = tuple(inspect.signature(Problem).parameters)

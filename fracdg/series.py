@@ -59,7 +59,7 @@ class Series:
 
     @property
     def kind(self) -> str:
-        """How the values are joined: "linear" or "step"."""
+        """How the values are joined, which is "linear" or "step"."""
         return self._kind
 
     @property

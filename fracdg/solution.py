@@ -19,6 +19,7 @@ from fracdg.spatial.geometry import Geometry
 from fracdg.spatial.points import locate_shared
 from fracdg.spatial.spaces import lagrange_space
 from fracdg.stats import Stats
+from fracdg.summaries import solution_summary
 from fracdg.support import checks
 from fracdg.support.arrays import Array
 from fracdg.support.parallel import together, total
@@ -203,6 +204,9 @@ class Solution:
         return (
             f"<Solution by {stats.method!r}: {stats.unknowns} unknowns, {stats.steps} steps, {self.times.size} times>"
         )
+
+    def _repr_markdown_(self) -> str:
+        return solution_summary(self.stats, self.times)
 
 
 def discrete_parts(solution: Solution) -> tuple[fem.FunctionSpace, Geometry, Trajectory]:

@@ -10,6 +10,7 @@ import numpy as np
 from fracdg.fitting.diagnosis import bounds_reached, diagnose
 from fracdg.fitting.objective import Objective
 from fracdg.fitting.search import Search
+from fracdg.summaries import fit_summary
 from fracdg.support.arrays import Array
 
 _ERROR_DIGITS = 3  # A value is printed down to the last of them.
@@ -90,9 +91,14 @@ class FitResult:
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
         if len(names) > 1:
             lines.insert(0, " " * (sum(widths[:3]) + 6) + "correlations")
+        return "\n".join([*lines, self._state(), *(f"Note: {note}." for note in self.notes)])
+
+    def _repr_markdown_(self) -> str:
+        return fit_summary({name: self._printed(name) for name in self.values}, self._state(), self.notes)
+
+    def _state(self) -> str:
         state = "converged" if self.converged else "not converged"
-        lines.append(f"{self._measurements.weighted.size} values, rms {self.rms:.4g}, AIC {self.aic:.1f}, {state}")
-        return "\n".join([*lines, *(f"Note: {note}." for note in self.notes)])
+        return f"{self._measurements.weighted.size} values, rms {self.rms:.4g}, AIC {self.aic:.1f}, {state}"
 
     def _printed(self, name: str) -> tuple[str, str]:
         value = self.values[name]

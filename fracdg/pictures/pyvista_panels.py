@@ -1,5 +1,6 @@
 """Fields drawn by PyVista, whose plotter the user can turn and zoom. It needs OpenGL."""
 
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,8 @@ class PyVistaPanels:
             self._add_title(scene.title)
         # What the user adds to the plotter should go to the first panel.
         self.canvas.subplot(0, 1)
+        # A notebook shows the plotter by this method, with all that the user has added to it.
+        self.canvas._repr_png_ = self._png
 
     def show(self, values: list[Array], captions: list[str]) -> None:
         for field, text, u, caption in zip(self._fields, self._captions, values, captions, strict=True):
@@ -92,6 +95,11 @@ class PyVistaPanels:
 
     def close(self) -> None:
         self.canvas.close()
+
+    def _png(self) -> bytes:
+        buffer = BytesIO()
+        plotting_module("PIL.Image").fromarray(self.pixels()).save(buffer, format="png")
+        return buffer.getvalue()
 
     def _new_plotter(self, panel_count: int, off_screen: bool) -> Any:
         with using_working_window():

@@ -1,4 +1,4 @@
-"""What differs between DOLFINx 0.9 and 0.12."""
+"""What differs between the versions of DOLFINx. The README says which are supported."""
 
 import logging
 import warnings

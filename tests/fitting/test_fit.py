@@ -181,6 +181,8 @@ def test_a_parameter_on_its_bound_is_named():
     assert result.converged
     assert result.values["D"] == 1
     assert result.on_bounds == ["D"]
+    in_notebook = result._repr_markdown_()
+    assert "| `D` | 1" in in_notebook and "**Note:** D ends on its lower bound 1" in in_notebook
 
 
 def test_parameters_that_act_only_by_their_ratio_are_not_determined():

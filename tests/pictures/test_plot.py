@@ -1,5 +1,7 @@
 """Pictures. What needs PyVista is reported as skipped where there is no OpenGL, and never drawn by Matplotlib."""
 
+from io import BytesIO
+
 import matplotlib
 import numpy as np
 import pytest
@@ -178,6 +180,11 @@ def test_auto_takes_pyvista_wherever_it_can_draw(square):
     assert isinstance(canvas, Figure) == (working_window() is None)
     if not isinstance(canvas, Figure):
         canvas.close()
+
+
+def test_a_notebook_shows_the_field(square, backend):
+    _, _, found = levels(Image.open(BytesIO(square.plot(limits=(1, 2), backend=backend)._repr_png_())))
+    assert (found.min(), found.mean(), found.max()) == pytest.approx((0, 0.5, 1), abs=0.06)
 
 
 def test_other_formats(folder, line):
