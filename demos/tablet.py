@@ -38,7 +38,7 @@ for alpha in (1.0, 0.8, 0.6):
     rates[alpha] = solution.flux("surface", times) / dose
 
 solution.write(out / "tablet.xdmf", times[::8])
-solution.plot(out / "tablet-concentration.png", times=[HOUR, 10 * HOUR])
+solution.plot(out / "tablet-concentration.png", times=[HOUR], title=f"The drug after an hour, for alpha = {alpha:g}")
 
 if tablet.mesh.comm.rank == 0:
     figure = Figure((9, 3.6), dpi=130, layout="constrained")

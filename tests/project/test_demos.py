@@ -30,7 +30,13 @@ QUICK = ("experiment3", "fisher_kpp", "tablet")
 
 
 def test_no_demo_is_left_out():
-    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*DEMOS, *RECORDED, "studies", "tablet_fit"}
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {
+        *DEMOS,
+        *RECORDED,
+        "studies",
+        "summary",
+        "tablet_fit",
+    }
 
 
 @pytest.mark.parametrize(
