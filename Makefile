@@ -3,7 +3,7 @@ BIN := .venv/bin
 EXPERIMENTS := experiment1 experiment2 experiment3 experiment4
 RESULTS ?= results
 
-.PHONY: install demo test test-long stress test-container test-paraview lint bench $(EXPERIMENTS)
+.PHONY: install demo docs test test-long stress test-container test-paraview lint bench $(EXPERIMENTS)
 
 install: .venv/installed
 
@@ -16,9 +16,16 @@ demo: install
 	@mkdir -p $(RESULTS)
 	@OMP_NUM_THREADS=1 $(MAKE) --no-print-directory --jobs=2 experiment4 experiment2 experiment1 experiment3
 	@cat $(EXPERIMENTS:%=$(RESULTS)/%.txt)
+	@$(BIN)/python demos/summary.py $(RESULTS)
 
 $(EXPERIMENTS):
 	$(BIN)/python demos/$@.py --out $(RESULTS) > $(RESULTS)/$@.txt
+
+# The tutorials run as part of the build, which fails on any warning and on any number that a page shows wrongly.
+docs: install
+	rm -rf build/site docs/api
+	OMP_NUM_THREADS=1 $(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+	@echo "The manual is in build/site/index.html"
 
 # Tests that start processes of their own need both cores, so they come after the others.
 test: install
@@ -42,7 +49,7 @@ lint: install
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
-	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/python -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache --no-logo
 
 bench: install
 	$(BIN)/python -m pip install --quiet pycaputo lmfit adepy

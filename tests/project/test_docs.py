@@ -12,7 +12,12 @@ import pytest
 from examples import blocks, check_examples
 from helpers import ROOT, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import fracdg
+
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs/index.md"})]
+# `make docs` runs their examples.
+TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
+CONTRIBUTING = ROOT / "CONTRIBUTING.md"
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
@@ -49,17 +54,23 @@ def test_a_wrong_example_is_noticed(code, shown, complaint):
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+    for page in [*PAGES, *TUTORIALS, CONTRIBUTING]:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-    assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+    assert all(f"({page.relative_to(ROOT)})" in PAGES[0].read_text() for page in PAGES[1:] + TUTORIALS)
+
+
+def test_the_reference_has_every_public_name_and_the_gallery_every_demo():
+    assert sorted(re.findall(r"^   (\w+)$", (ROOT / "docs/api.rst").read_text(), re.MULTILINE)) == fracdg.__all__
+    shown = set(re.findall(r"demos/(\w+)\.py\)", (ROOT / "docs/gallery.md").read_text()))
+    assert shown == {path.stem for path in (ROOT / "demos").glob("*.py")} - {"studies", "summary"}
 
 
 def test_each_formula_of_the_method_leads_to_code_that_exists():
     text = (ROOT / "docs/method.md").read_text()
     rows = re.findall(r"^\|(.*?)\|.*\]\(\.\./(fracdg/.*)\.py\) \|(.*)\|$", text, re.MULTILINE)
     listed = {number for row in rows for number in re.findall(r"\d+", row[0])}
-    assert listed == set(re.findall(r"^    .* \((\d+)\)$", text, re.MULTILINE)) and len(listed) > 20
+    assert listed == set(re.findall(r"\\tag\{(\d+)\}", text)) and len(listed) > 20
     for _, path, names in rows:
         for name in re.findall(r"`(.*?)`", names):
             assert operator.attrgetter(name)(importlib.import_module(path.replace("/", ".")))
@@ -78,9 +89,8 @@ def test_shell_examples(page, tmp_path):
 
 def test_make_knows_every_target_that_is_named():
     """They are what runs these tests, so they are only rehearsed."""
-    targets = {
-        target for page in PAGES for target in re.findall(r"(?:^|`)make ([a-z-]+)", page.read_text(), re.MULTILINE)
-    }
-    assert {"demo", "test"} <= targets
+    text = "".join(page.read_text() for page in [*PAGES, CONTRIBUTING])
+    targets = set(re.findall(r"(?:^|`)make ([a-z-]+)", text, re.MULTILINE))
+    assert {"demo", "docs", "test"} <= targets
     for target in targets:
         subprocess.run(["make", "--dry-run", target], cwd=ROOT, check=True, capture_output=True, timeout=60)
