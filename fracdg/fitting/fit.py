@@ -1,7 +1,5 @@
 """From a model and measurements to fitted parameters."""
 
-import inspect
-import reprlib
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracdg.errors import SolverError
+from fracdg.fitting.callbacks import with_all_parameters
 from fracdg.fitting.measurements import Measurements
 from fracdg.fitting.objective import Model, Objective, Observe
 from fracdg.fitting.parameters import Parameters
@@ -43,7 +42,8 @@ def fit(
 
     Args:
         model: takes the parameters by name, and returns a `Problem`.
-        observe: takes a `Solution` and the times, and returns an array of the shape of `values`.
+        observe: takes a `Solution` and the times, and returns an array of the shape of `values`. It gets
+            those parameters that it names after these two, such as a scale, and `model` need not take them.
         times: those of the measurements. They may repeat, include 0, and come in any order.
         values: the measurements. The first axis runs over the times, and NaN marks a missing value.
         start: {name: first guess} for each parameter. It also tells the size of the parameter.
@@ -75,10 +75,7 @@ def fit(
     tol = Adaptive(measurements.times, tol).tol
     if measurements.weighted.size < len(parameters.names):
         raise ValueError(f"{measurements.weighted.size} values cannot determine {len(parameters.names)} parameters")
-    _check_call(
-        "model", model, f"the parameters {', '.join(parameters.names)} by name", **dict.fromkeys(parameters.names)
-    )
-    _check_call("observe", observe, "a solution and the times", None, None)
+    model, observe = with_all_parameters(model, observe, parameters.names)
     is_wanted = check_progress(progress)
 
     with ReducedModel() as reduced:
@@ -95,16 +92,3 @@ def fit(
     for message in (*found.end.point.warnings, *result.notes):
         warnings.warn(message, stacklevel=2)
     return result
-
-
-def _check_call(name: str, function: Any, expected: str, /, *arguments: Any, **keywords: Any) -> None:
-    if not callable(function):
-        raise TypeError(f"{name} must be a function that takes {expected}, got {reprlib.repr(function)}")
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return  # Some built-in functions have no signature.
-    try:
-        signature.bind(*arguments, **keywords)
-    except TypeError as error:
-        raise TypeError(f"{name} must take {expected}, but it is f{signature}: {error}") from None

@@ -22,7 +22,7 @@ from fracdg.support.progress import Advance
 from fracdg.temporal.grid import Adaptive
 
 Model = Callable[..., Problem]
-Observe = Callable[[Solution, Array], Any]
+Observe = Callable[..., Any]
 
 FAILURES = (SolverError, ValueError, ArithmeticError)
 """What a trial point may raise. Anything else is a mistake in the model, whatever the parameters are."""
@@ -50,7 +50,10 @@ class Point:
 
 
 class Objective:
-    """Solves to the tolerance `tol`, with these further `options` of `solve`. Collective."""
+    """Solves to the tolerance `tol`, with these further `options` of `solve`. Collective.
+
+    `model` and `observe` both take all parameters by name.
+    """
 
     def __init__(
         self,
@@ -78,10 +81,11 @@ class Objective:
         self.solves += 1
         self.advance(1)
         measurements = self.measurements
+        named = self.parameters.by_name(self.parameters.values(coordinates))
         # Trial points may be far off, so only the warnings of the last one count.
         with warnings.catch_warnings(record=True, action="always") as caught:
-            solution = self._solve(coordinates, near, is_quick)
-            observed = measurements.shaped(self._observe(solution, measurements.times.copy()))
+            solution = self._solve(named, near, is_quick)
+            observed = measurements.shaped(self._observe(solution, measurements.times.copy(), **named))
         observed = solution.problem.mesh.comm.bcast(observed)
         weighted = measurements.weigh(observed)
         if not np.isfinite(weighted @ weighted):
@@ -149,9 +153,9 @@ class Objective:
             f"{self.parameters.describe(point.coordinates)}. The last failed {self.last_failure}"
         )
 
-    def _solve(self, coordinates: Array, near: Point | None, is_quick: bool) -> Solution:
+    def _solve(self, named: Mapping[str, float], near: Point | None, is_quick: bool) -> Solution:
         started = time.perf_counter()
-        problem = self._model(**self.parameters.by_name(self.parameters.values(coordinates)))
+        problem = self._model(**named)
         if not isinstance(problem, Problem):
             raise TypeError(f"model must return a fracdg.Problem, got {reprlib.repr(problem)}")
         grid = Adaptive(self.measurements.times, self.tol)

@@ -76,7 +76,8 @@ class FitResult:
 
         measurements = self._measurements
         sigma = measurements.sigma if measurements.has_sigma else None
-        title = ",  ".join(f"{name} = {' ± '.join(self._printed(name))}" for name in self.values)
+        statements = (f"{name} = {' ± '.join(self._printed(name))}" for name in self.values)
+        title = ",  ".join(statement.replace(" ", "\N{NO-BREAK SPACE}") for statement in statements)
         title += "" if self.converged else "  (not converged)"
         comm = self.solution.problem.mesh.comm
         return plot_fit(comm, path, measurements.times, measurements.values, self.fitted, sigma, labels, title)

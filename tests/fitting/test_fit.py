@@ -176,6 +176,15 @@ def test_a_minimum_behind_failing_points_is_not_called_converged():
     assert "too low" in result.notes[0]
 
 
+def test_a_scale_and_a_baseline_go_to_observe():
+    def signal(solution, times, scale, baseline):
+        return baseline + scale * solution.mean(times)
+
+    values = 40 + 3e3 * exact_mean(TIMES, 0.6, 0.8)
+    result = fit(lambda D: model(0.6, D), signal, TIMES, values, {"D": 2, "scale": 1e3, "baseline": 0}, {"D": (0, 9)})
+    assert result.values == pytest.approx({"D": 0.8, "scale": 3e3, "baseline": 40}, rel=1e-3)
+
+
 def test_a_parameter_on_its_bound_is_named():
     result = fit_with_note("D ends on its lower bound 1", model, mean, TIMES, noisy(0), START, {"D": (1, 9)})
     assert result.converged
