@@ -14,6 +14,10 @@ solves the adjoint problem K^T psi = l at the free ones, Y drops out there:
 
 That takes one steady solve, and U only at the time t. The psi of all parts sum to 1 but for absorption, so the amount
 balances. With `derivative`, the inverse of its convolution, applied to R I, takes the place of R I^alpha.
+
+In the Caputo form the memory may be read as a store that follows u. The body and its store then hold m * M (U - u0)
+more than at the start, where m is the kernel of the integrated time derivative. What has left both is P = m * Q. In P,
+the loads and Y are plain integrals over time, and the convolution with m needs psi . M U on every step.
 """
 
 import warnings
@@ -30,6 +34,7 @@ import numpy as np
 from fracdg.algebra.block_solver import BlockSolver
 from fracdg.algebra.equation import BlockEquation
 from fracdg.algebra.pencil import SolverSettings
+from fracdg.derivative import Caputo
 from fracdg.discretisation import Discretisation
 from fracdg.errors import SolverError
 from fracdg.loads.collection import CELL_DATA, facet_loads
@@ -46,7 +51,7 @@ from fracdg.support.parallel import together, total
 from fracdg.support.progress import SILENT
 from fracdg.temporal.grid import TimeSpace
 from fracdg.temporal.history import convolve
-from fracdg.temporal.kernel import IDENTITY, INTEGRAL, Kernel
+from fracdg.temporal.kernel import IDENTITY, INTEGRAL, Kernel, PowerKernel
 from fracdg.temporal.projection import lower_degree, padded
 from fracdg.temporal.scanning import Features
 from fracdg.temporal.trajectory import Trajectory
@@ -127,9 +132,29 @@ def require_balance(problem: Problem) -> None:
         )
 
 
-def outflux(origin: Origin, trajectory: Trajectory, facets: Array) -> Outflux:
+def counts_store(problem: Problem, with_store: bool | None) -> bool:
+    """Whether a flux with this argument is P. Where the model is mostly read as two zones, None gets a warning."""
+    if with_store is None and problem.derivative is not None and len(problem.derivative.terms) > 1:
+        warnings.warn(
+            "with several terms in derivative, flux is the boundary's share in the change of the mobile amount. Set "
+            "with_store to true for all that crosses the boundary, or to false to keep this without the warning",
+            stacklevel=3,
+        )
+    if not with_store or problem.form != "caputo":
+        return False
+    if problem.derivative is not None:
+        return True
+    order = problem.alpha if checks.is_number(problem.alpha) else max(problem.alpha.values())
+    if order > 1:
+        raise ValueError("with_store needs alpha up to 1, since a higher order describes inertia and no store")
+    return order < 1
+
+
+def outflux(origin: Origin, trajectory: Trajectory, facets: Array, with_store: bool) -> Outflux:
     """Through these boundary facets. The system is assembled again, since a solution does not keep it. Collective."""
     require_balance(origin.problem)
+    if with_store and trajectory.kept.size < trajectory.time_space.steps:
+        raise ValueError("with_store needs every step, since the store remembers them; solve without `save`")
     memo = origin.memo()
     # Ranks collect their garbage at different times.
     if not origin.problem.mesh.comm.allreduce(memo is not None, MPI.LAND) or memo is None:
@@ -140,7 +165,8 @@ def outflux(origin: Origin, trajectory: Trajectory, facets: Array) -> Outflux:
     with warnings.catch_warnings(action="ignore"), memo.emptied_on_failure(), closing(discretise()) as restricted:
         _check(origin, restricted, trajectory)
         with closing(discretise(prescribes=False)) as whole:
-            return _outflux(restricted, whole, trajectory, facets)
+            psi, series = _tested_loads(restricted, whole, trajectory, facets)
+            return (_with_store if with_store else _without_store)(whole, trajectory, psi, series)
 
 
 def _check(origin: Origin, discretisation: Discretisation, trajectory: Trajectory) -> None:
@@ -158,8 +184,13 @@ def _check(origin: Origin, discretisation: Discretisation, trajectory: Trajector
             )
 
 
-def _outflux(restricted: Discretisation, whole: Discretisation, trajectory: Trajectory, facets: Array) -> Outflux:
-    """A vector of `whole` holds all unknowns that this rank owns, so the numbers `free` and `fixed` index it."""
+def _tested_loads(
+    restricted: Discretisation, whole: Discretisation, trajectory: Trajectory, facets: Array
+) -> tuple[Array, dict[Kernel, Array]]:
+    """psi, and by their kernels all terms of Q but that of M U, before they are integrated: shapes (steps, q + 1).
+
+    A vector of `whole` holds all unknowns that this rank owns, so the numbers `free` and `fixed` index it.
+    """
     comm = whole.unknowns.comm
     time_space = trajectory.time_space
     kernels = whole.system.kernels
@@ -192,27 +223,70 @@ def _outflux(restricted: Discretisation, whole: Discretisation, trajectory: Traj
         entering = reaction.on_facets(facets)
         if entering is not None:
             series[reaction.kernel] -= total(comm, _tested_reaction(entering, np.ones(psi.size), trajectory))
+    return psi, series
 
+
+def _without_store(whole: Discretisation, trajectory: Trajectory, psi: Array, series: dict[Kernel, Array]) -> Outflux:
+    """Q."""
+    comm = whole.unknowns.comm
+    time_space = trajectory.time_space
+    kernels = whole.system.kernels
     supplied = np.zeros((time_space.steps, time_space.per_step, 1))
     for kernel, values in series.items():
         supplied += convolve(kernel, time_space, values[..., None])
     if kernels[0] is not IDENTITY:
         supplied = solve_modes((kernels[0], kernels[-1]), time_space, np.zeros(1), supplied, np.eye(1), comm, SILENT)
-    initial_amount = float(total(comm, psi @ whole.system.projected_load))
+    initial_amount, initial, coefficients, ends = _amounts(whole, trajectory, psi)
     supplied[:, 0] += initial_amount
-
-    weights = np.pad(whole.system.pencil.mass(psi), (0, whole.unknowns.stored - psi.size))
-    initial, coefficients, ends = (total(comm, local) for local in trajectory.tested(weights))
     coefficients = supplied[trajectory.kept, :, 0] - coefficients
     at_nodes = np.zeros(time_space.steps + 1)
     at_nodes[trajectory.kept + 1] = coefficients.sum(axis=1)
     is_done = trajectory.preceding < time_space.steps
     preceding = trajectory.preceding[is_done]
     at_nodes[preceding + 1] = supplied[preceding, :, 0].sum(axis=1) - ends[is_done]
+    return Outflux(
+        trajectory, _at_own_degrees(trajectory, coefficients), at_nodes[trajectory.kept], initial_amount - initial
+    )
+
+
+def _with_store(whole: Discretisation, trajectory: Trajectory, psi: Array, series: dict[Kernel, Array]) -> Outflux:
+    """P. In the Caputo form, all of the `series` have the kernel of the operator."""
+    time_space = trajectory.time_space
+    first, last = whole.system.kernels
+    initial_amount, initial, changes, _ = _amounts(whole, trajectory, psi)
+    changes[:, 0] -= initial_amount
+    derivative = whole.fixed.derivative
+    if derivative is None:
+        held = convolve(PowerKernel(1 - last.order), time_space, changes[..., None])[..., 0]
+        instant_share = 0.0
+    else:
+        # This kernel gives what each step adds.
+        held = convolve(first, time_space, changes[..., None])[..., 0]
+        held[1:, 0] += np.cumsum(held[:-1].sum(axis=1))
+        instant_share = sum(term.weight for term in derivative.terms if isinstance(term, Caputo) and term.order == 1)
+    coefficients = convolve(INTEGRAL, time_space, series[last][..., None])[..., 0] - held
+    before = np.append(0, coefficients[:-1].sum(axis=1))
+    return Outflux(
+        trajectory, _at_own_degrees(trajectory, coefficients), before, instant_share * (initial_amount - initial)
+    )
+
+
+def _amounts(whole: Discretisation, trajectory: Trajectory, psi: Array) -> tuple[float, float, Array, Array]:
+    """psi . b_0, and psi . M U at t = 0, on the kept steps, and at the ends of the steps before those."""
+    comm = whole.unknowns.comm
+    weights = np.pad(whole.system.pencil.mass(psi), (0, whole.unknowns.stored - psi.size))
+    initial, coefficients, ends = (total(comm, local) for local in trajectory.tested(weights))
+    return float(total(comm, psi @ whole.system.projected_load)), float(initial), coefficients, ends
+
+
+def _at_own_degrees(trajectory: Trajectory, coefficients: Array) -> Array:
+    """Their Radau projections to the degree of each kept step."""
+    time_space = trajectory.time_space
+    lowered = coefficients.copy()
     for row in np.flatnonzero(time_space.degrees[trajectory.kept] < time_space.degree):
         degree = int(time_space.degrees[trajectory.kept[row]])
-        coefficients[row] = padded(lower_degree(coefficients[row], degree), time_space.per_step)
-    return Outflux(trajectory, coefficients, at_nodes[trajectory.kept], initial_amount - float(initial))
+        lowered[row] = padded(lower_degree(coefficients[row], degree), time_space.per_step)
+    return lowered
 
 
 def _adjoint_solutions(

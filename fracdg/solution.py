@@ -9,7 +9,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fracdg.data import SpaceData
-from fracdg.fluxes import Origin, Outflux, outflux
+from fracdg.fluxes import Origin, Outflux, counts_store, outflux
 from fracdg.integrals import total_weight
 from fracdg.io.series import write_series
 from fracdg.parts import WHOLE_BOUNDARY, Part, part_facets
@@ -59,7 +59,7 @@ class Solution:
         self.times.flags.writeable = False
         self._solved = problem
         self._origin = origin
-        self._outfluxes: dict[bytes, Outflux] = {}
+        self._outfluxes: dict[tuple[bytes, bool], Outflux] = {}
         self._space = space
         self._sampling = sampling or Sampling(space)
         self._trajectory = trajectory
@@ -111,7 +111,14 @@ class Solution:
         weights = self._sampling.weights(self._solved, region, weight)
         return self._integral(times, weights) / total_weight(self._comm, weights)
 
-    def flux(self, part: Part | None = None, times: ArrayLike | None = None, *, cumulative: bool = False) -> Array:
+    def flux(
+        self,
+        part: Part | None = None,
+        times: ArrayLike | None = None,
+        *,
+        cumulative: bool = False,
+        with_store: bool | None = None,
+    ) -> Array:
         """The rate at which the amount, the integral of capacity times u, leaves through the boundary at each time.
 
         It comes from the discrete balance and includes the memory, so it is not -diffusivity du/dn unless alpha = 1.
@@ -122,15 +129,19 @@ class Solution:
             times: by default all that were kept. At t = 0, the rate is that at the start of the first step.
             cumulative: if true, all that has left of the initial data and the sources so far. That includes what a
                 Dirichlet condition takes at t = 0 from initial data that does not fit it.
+            with_store: in the Caputo form, the memory may be a store that follows u, such as immobile water. If true,
+                the amount includes it, so the flux is that of diffusion and flow, as a measurement would find it. That
+                needs every step. None acts as false, but warns if `derivative` has several terms.
         """
         assert self._origin is not None
         with together(self._comm):
             chosen = self._times(times)
             self._trajectory.locate(chosen, "times")
+            with_store = counts_store(self._solved, with_store)
         facets = part_facets(self._solved.domain, WHOLE_BOUNDARY if part is None else part, "part", "part")
-        key = self._comm.allreduce(hashlib.sha256(facets.astype(np.int64).tobytes()).digest())
+        key = self._comm.allreduce(hashlib.sha256(facets.astype(np.int64).tobytes()).digest()), with_store
         if key not in self._outfluxes:
-            self._outfluxes[key] = outflux(self._origin, self._trajectory, facets)
+            self._outfluxes[key] = outflux(self._origin, self._trajectory, facets, with_store)
         found = self._outfluxes[key]
         with together(self._comm):
             return found.cumulative(chosen) if cumulative else found.rate(chosen)

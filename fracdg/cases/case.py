@@ -53,7 +53,7 @@ class Case:
         fluxes = [quantity for quantity in self.quantities if quantity.method == "flux"]
         if schedule.save is None or not fluxes:
             return schedule.save
-        if must_step(self.problem):
+        if must_step(self.problem) or any(flux.arguments["with_store"] for flux in fluxes):
             return None
         if schedule.save[0] > 0 or all(flux.arguments["cumulative"] for flux in fluxes):
             return schedule.save

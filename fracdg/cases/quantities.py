@@ -11,7 +11,7 @@ from fracdg.cases.domains import group_key
 from fracdg.cases.entries import Entry
 from fracdg.data import SpaceData
 from fracdg.domain import find_group
-from fracdg.fluxes import require_balance
+from fracdg.fluxes import counts_store, require_balance
 from fracdg.integrals import integration_weights, total_weight
 from fracdg.parts import part_facets
 from fracdg.spatial.geometry import Geometry
@@ -111,18 +111,22 @@ def _check_weight(problem: Problem, region: str | int | None, weight: SpaceData,
 
 
 def _flux_arguments(entry: Entry, problem: Problem, data: DataReader, checks_mesh: bool) -> dict[str, Any]:
-    """From a part, or a table with the optional keys `part` and `cumulative`."""
+    """From a part, or a table with the optional keys `part`, `cumulative` and `with_store`."""
     with entry.key_in_errors():
         require_balance(problem)
     if entry.is_table:
-        entry.check_keys(("part", "cumulative"))
+        entry.check_keys(("part", "cumulative", "with_store"))
     place = entry["part"] if entry.is_table else entry
     part = None
     if place.is_given:
         part = read_part(data, _label(place, "the name or the number of a part, or a comparison in quotes"), place)
         if checks_mesh:
             part_facets(problem.domain, part, place.key, place.key)
-    return {"part": part, "cumulative": entry["cumulative"].is_given and entry["cumulative"].boolean()}
+    with_store = entry["with_store"].boolean() if entry["with_store"].is_given else None
+    with entry.key_in_errors():
+        with_store = counts_store(problem, with_store)
+    cumulative = entry["cumulative"].is_given and entry["cumulative"].boolean()
+    return {"part": part, "cumulative": cumulative, "with_store": with_store}
 
 
 def _label(entry: Entry, expected: str) -> str:

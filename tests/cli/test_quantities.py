@@ -50,8 +50,18 @@ def test_each_quantity_is_that_of_the_solution(folder):
         np.testing.assert_allclose(quantity.values(solution, solution.times), expected[quantity.name], rtol=1e-12)
 
 
+def test_all_that_a_column_with_two_zones_is_fed_comes_out(tmp_path):
+    text = """derivative = [{ caputo = 1 }, { exchange = 2, weight = 3 }]
+        mesh = { size = [1.0], cells = [16] }
+        velocity = 1
+        boundary = { xmin = { flux = "3 * (t < 1)" }, xmax = "outflow" }
+        time = { end = 200, tol = 1e-6 }
+        output = { times = [0.5, 200], fluxes.recovered = { part = "xmax", cumulative = true, with_store = true } }"""
+    assert columns(tmp_path, text=text)["recovered"][-1] == pytest.approx(3, rel=1e-6)
+
+
 def test_the_amount_and_what_has_left_balance(tmp_path):
-    text = ROD + 'integrals.amount.weight = "capacity"\nfluxes.lost.cumulative = true'
+    text = ROD + 'integrals.amount.weight = "capacity"\nfluxes.lost = { cumulative = true, with_store = false }'
     model = ("derivative=[{ caputo = 1 }, { caputo = 0.5 }]", "capacity=1 + x")
     found = columns(tmp_path, *model, text=text)
     assert list(found) == ["t", "u(0.25)", "u(0.5)", "amount", "lost"]

@@ -67,8 +67,50 @@ def test_the_amount_the_source_and_the_fluxes_balance(arguments, grid, options):
 def test_the_amount_balances_with_a_general_memory(method):
     """The source would enter through the memory, so it is left out."""
     solution = solve(model("terms", source=0, velocity=2, capacity=3), GRID, method=method, time_degree=1, save=[1])
-    left = sum(solution.flux(part, 1, cumulative=True) for part in (LEFT, RIGHT))
+    left = sum(solution.flux(part, 1, cumulative=True, with_store=False) for part in (LEFT, RIGHT))
     assert solution.integral(1, weight=3) + left == pytest.approx(3, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("memory", "symbol"),
+    [
+        ({"alpha": 0.6, "form": "caputo"}, lambda z: z**0.6),
+        ({"derivative": Caputo(0.7, 2, tempering=3)}, lambda z: 2 * ((z + 3) ** 0.7 - 3**0.7)),
+        pytest.param(
+            {"derivative": Caputo(1, 0.5) + Caputo(0.4) + Exchange(5, 2)},
+            lambda z: z / 2 + z**0.4 + 10 * z / (z + 5),
+            marks=parallel,
+        ),
+    ],
+)
+def test_with_the_store_the_flux_is_that_of_diffusion(memory, symbol):
+    """The slab has the capacity 3 and the source 4, starts at 1, and is fed at the rate 2 and held at 0."""
+
+    def gradient_flux(z):
+        root = np.sqrt(3 * symbol(z))
+        uniform = (3 * symbol(z) + 4) / (z * root**2)
+        return uniform * root * np.tanh(root) + 4 / z * np.exp(-root) / (1 + np.exp(-2 * root))
+
+    boundary = {LEFT: Flux(2), RIGHT: Dirichlet(0)}
+    problem = Problem(box(1, 24), initial=1, capacity=3, source=4, boundary=boundary, space_degree=6, **memory)
+    times = [0.1, 2.0]
+    solution = solve(problem, Adaptive(times, 1e-8))
+    np.testing.assert_allclose(solution.flux(LEFT, times, with_store=True), -2, rtol=1e-8)
+    rates = [inverse_laplace(gradient_flux, t) for t in times]
+    np.testing.assert_allclose(solution.flux(RIGHT, times, with_store=True), rates, rtol=1e-6)
+    sums = [inverse_laplace(lambda z: gradient_flux(z) / z, t) for t in times]
+    np.testing.assert_allclose(solution.flux(RIGHT, times, cumulative=True, with_store=True), sums, rtol=1e-7)
+
+
+def test_the_store_is_not_left_out_in_silence():
+    two_zones = Problem(box(1, 4), derivative=Caputo(1) + Exchange(1), initial=1)
+    solution = solve(two_zones, GRID, save=[1])
+    with pytest.warns(UserWarning, match="Set with_store to true"):
+        solution.flux()
+    with pytest.raises(ValueError, match="with_store needs every step"):
+        solution.flux(with_store=True)
+    with pytest.raises(ValueError, match="with_store needs alpha up to 1"):
+        solve(Problem(box(1, 4), 1.5, form="caputo", initial=1), GRID).flux(with_store=True)
 
 
 @pytest.mark.parametrize("name", ["drift", "sphere"])
