@@ -60,7 +60,7 @@ def _check_time_keys(time: Entry) -> None:
     time.check_keys(TABLE_KEYS["time"])
     given = [key for key in _EXCLUDED_KEYS if time[key].is_given]
     if not given:
-        raise ValueError("the table [time] must give end and steps, or end and tol, or points")
+        raise ValueError("the table [time] must give end and steps, or points, or tol with end or output.times")
     key = given[0]
     for other in _EXCLUDED_KEYS[key]:
         if time[other].is_given:

@@ -180,5 +180,8 @@ def locate_shared(locator: Locator, points: Array, name: str) -> Located:
     located = Located(locator, x if comm.rank == 0 else x[:0])
     missing = comm.bcast(located.missing)
     if missing.size:
-        raise ValueError(f"{name} has the point {points[missing[0]].tolist()}, which lies outside the mesh")
+        message = f"{name} has the point {points[missing[0]].tolist()}, which lies outside the mesh"
+        if locator.geometry.dimension > 1:
+            message += ". Straight cells cut inside a curved boundary, so a point on that may have to move inwards"
+        raise ValueError(message)
     return located
