@@ -7,6 +7,8 @@ In the smallest cells of a graded mesh, or at a high contrast, the rounding of U
 Progress is then judged by the size of Newton's next change, for which the Jacobian stays the same.
 """
 
+import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -35,6 +37,14 @@ _MOST_ITERATIONS = 80  # Towards a pole, each only halves the distance.
 _MOST_HALVINGS = 12  # A change that does not help at 1 / 2048 of its length points nowhere.
 _BEFORE_END = 1e-6  # of a step. A coefficient may vanish or jump at a node.
 _CONSERVING_CHANGE = 30  # times the accuracy. A larger correction of the amount is rounding in a stiff term.
+_FIRST_LEAP = 10.0  # the ratio of two shares of the operator in a continuation. A front goes three times as far.
+_LEAP_GROWTH = 1.5  # after a success. It is slow, since a failure costs more than several successes.
+_MOST_SHARES = 60  # enough for twenty decades
+_NO_ROOT = "Newton's method found no solution: it blows up, or the step is too long"
+
+
+class _NoRootError(SolverError):
+    """A better guess might have led to one."""
 
 
 class NonlinearStep:
@@ -78,7 +88,7 @@ class NonlinearStep:
             found = self._iterate_on_load(guess, self._load(guess) if likely_load is None else likely_load)
             found = None if found is None or self._crosses_pole(guess, found[0]) else found
         try:
-            values, load = found or self._newton(guess)
+            values, load = found or self._newton_with_continuation(guess)
         except SolverError:
             self._check(guess)  # That may be the cause.
             raise
@@ -105,6 +115,42 @@ class NonlinearStep:
                 break
             last_error = error
         return None
+
+    def _newton_with_continuation(self, guess: Array) -> tuple[Array, Array]:
+        """Where a front crosses many cells in a step, the guess is too far off. Weaker operators then lead the way."""
+        try:
+            return self._newton(guess)
+        except _NoRootError:
+            if not self._reaction.holds_derivatives:
+                raise
+        values = guess
+        reached = 0.0
+        share = 1 / _FIRST_LEAP
+        leap = _FIRST_LEAP
+        for _ in range(_MOST_SHARES):
+            try:
+                values, load = self._weakened(share, guess)._newton(values)
+            except _NoRootError:
+                leap = math.sqrt(leap) if reached else leap
+                share = reached * leap if reached else share / leap
+                continue
+            if share == 1:
+                return values, load
+            reached = share
+            share = min(share * leap, 1)
+            leap *= _LEAP_GROWTH
+        raise _NoRootError(_NO_ROOT)
+
+    def _weakened(self, share: float, guess: Array) -> "NonlinearStep":
+        """The step with this share of its operator and of its loads. For a share of 0, the guess would solve it."""
+        *of_masses, of_operator = self._linear.blocks
+        resting = BlockEquation(of_masses, guess).left_side(self._system.matrices[:-1], guess)
+        right = share * self._linear.right + (1 - share) * resting
+        weakened = copy.copy(self)
+        weakened._linear = BlockEquation([*of_masses, share * of_operator], right)
+        weakened._reaction_block = share * self._reaction_block
+        weakened._is_residual_blind = False
+        return weakened
 
     def _newton(self, values: Array) -> tuple[Array, Array]:
         load, residual = self._load_and_residual(values)
@@ -134,7 +180,7 @@ class NonlinearStep:
             if found is not None:
                 values, load, residual, size = found
         else:
-            raise SolverError(f"Newton's method did not converge in {_MOST_ITERATIONS} iterations; try shorter steps")
+            raise _NoRootError(f"Newton's method did not converge in {_MOST_ITERATIONS} iterations; try shorter steps")
         if equation is not None:
             self._check_growth(values)
         return values, load
@@ -194,7 +240,7 @@ class NonlinearStep:
                 return None
             change = change / 2
         self._check(values)
-        raise SolverError("Newton's method found no solution: it blows up, or the step is too long")
+        raise _NoRootError(_NO_ROOT)
 
     def _crosses_pole(self, earlier: Array, values: Array) -> bool:
         reaction = self._reaction

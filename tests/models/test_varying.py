@@ -283,3 +283,15 @@ def test_no_step_passes_the_pole_of_an_uptake(grid):
 def test_a_step_passes_a_zero_of_a_denominator_that_is_no_pole():
     problem = Problem(box(1, 2), 1, initial=1, boundary=Flux(0), reaction=lambda u: (0.9 - 1.8 * u) / (2 * u - 1))
     assert solve(problem, TimeGrid.uniform(1, 3)).mean(1) == pytest.approx(0.1)
+
+
+@parallel
+def test_a_dry_body_is_wetted_in_one_long_step():
+    """In the steady state the integral of the diffusivity over u is linear in x, and the nodal values are exact."""
+    mesh = box(1, 24)
+    mesh.geometry.x[:, 0] **= 3
+    walls = {lambda x: x[0] == 0: Dirichlet(1), lambda x: x[0] == 1: Dirichlet(0)}
+    problem = Problem(mesh, 1, diffusivity=Nonlinear(lambda u: 1e-6 + u**2), lumped=True, boundary=walls)
+    nodes = np.array([0.25, 0.5, 0.75]) ** 3
+    u = solve(problem, TimeGrid.uniform(1e12, 1)).probe(nodes[:, None], 1e12)[0]
+    np.testing.assert_allclose(1e-6 * u + u**3 / 3, (1e-6 + 1 / 3) * (1 - nodes), rtol=1e-8)
