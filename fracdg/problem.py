@@ -156,6 +156,10 @@ class Problem:
             super().__setattr__(name, _checked(name, value))
 
     def _repr_markdown_(self) -> str:
+        try:
+            _check_together(self)
+        except (TypeError, ValueError) as error:
+            return f"**Problem** that cannot be solved as it stands: {error}"
         return problem_summary(self)
 
 

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from fracdg.data import Nonlinear, PointMass, Separable, holds, is_function, is_ufl, is_zero, separable_terms
 from fracdg.derivative import Caputo, DistributedOrder, Exchange
-from fracdg.memo.signatures import reads
 from fracdg.series import Series
 from fracdg.support import checks
 
@@ -57,7 +58,10 @@ def solution_summary(stats: Any, times: Sequence[float] | np.ndarray) -> str:
     rows = [
         ["unknowns in space", f"{stats.unknowns:,}"],
         ["steps", f"{stats.steps:,}, of degree {degrees}"],
-        ["times kept", f"{len(times):,}, from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"{times[0]:g}"],
+        [
+            "times kept",
+            f"{len(times):,}, from {times[0]:g} to {times[-1]:g}" if len(times) > 1 else f"only t = {times[0]:g}",
+        ],
         ["linear solves", f"{stats.solves:,}"],
         ["seconds", f"{stats.seconds:.3g}"],
     ]
@@ -90,22 +94,28 @@ def _symbols(problem: Any) -> dict[str, str]:
         is_idle = (checks.is_number(data) and data == 1) if name == "capacity" else data is None or is_zero(data)
         if name == "initial":
             symbols[name] = letter
-        elif not is_idle:
-            variables = _variables(name, data, problem.time)
+        elif name == "diffusivity" or not is_idle:
+            variables = _variables(name, data, problem)
             symbols[name] = f"{letter}({', '.join(variables)})" if variables else letter
     return symbols
 
 
-def _variables(name: str, data: Any, time: Any) -> list[str]:
+def _variables(name: str, data: Any, problem: Any) -> list[str]:
     """Which of u and t the argument `name` depends on."""
+    time = problem.time
     values = list(data.values()) if isinstance(data, Mapping) else [data]
     of_u = [data] if name == "reaction" else [value.function for value in values if isinstance(value, Nonlinear)]
     has_time = any(holds(value, time) for value in values)
-    has_time |= time is not None and any(reads(function, time) for function in of_u)
+    has_time |= time is not None and any(holds(function(_any_u(problem.mesh)), time) for function in of_u)
     if name == "source":
         terms = separable_terms(data)
         has_time |= terms is None or any(callable(factor) or holds(space, time) for space, factor in terms)
     return ["u"] * bool(of_u) + ["t"] * (has_time and name != "initial_rate")
+
+
+def _any_u(mesh: Any) -> ufl.Coefficient:
+    """A symbol, which unlike a Function needs no communication."""
+    return ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), basix.ufl.element("Lagrange", mesh.basix_cell(), 1)))
 
 
 def _memory(problem: Any) -> str:
@@ -167,7 +177,7 @@ def _code(data: Any) -> str:
 def _described(data: Any) -> str:
     """Data as the user wrote it, if that is known and short, and otherwise its kind."""
     if checks.is_number(data):
-        return f"{data:g}"
+        return f"{data:.12g}"
     if isinstance(data, str | PointMass | Series):
         return repr(data)
     if isinstance(data, fem.Constant | fem.Function):

@@ -71,6 +71,24 @@ def test_the_equation_says_what_depends_on_u_and_on_time():
     assert r"\kappa(u, t)" in equation(problem)
 
 
+def test_time_is_seen_inside_an_object():
+    class Material:
+        t = fem.Constant(line(), 0.0)
+
+        def decay(self, u):
+            return -self.t * u
+
+    assert equation(Problem(line(), 1, time=Material.t, reaction=Material().decay)).endswith("= r(u, t)")
+
+
+def test_arguments_that_do_not_fit_together_give_no_equation():
+    problem = Problem(line(), 1)
+    problem.derivative = Caputo(0.5)
+    assert problem._repr_markdown_().startswith(
+        "**Problem** that cannot be solved as it stands: Problem takes alpha or"
+    )
+
+
 def test_the_symbol_of_a_derivative():
     terms = Caputo(1) + Caputo(0.5, 2, tempering=3) + Exchange(1e-6, lambda x: x[0]) + DistributedOrder(4)
     assert (
