@@ -4,6 +4,7 @@ import numbers
 import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -12,6 +13,9 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
 from fracdg.support.arrays import Array
+
+# Each problem of a sweep asks for them again, and the search visits all facets.
+_boundary_facets: WeakKeyDictionary[Mesh, Array] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +141,13 @@ def count_entities(mesh: Mesh, dimension: int, entities: Array) -> int:
 
 
 def boundary_facets(mesh: Mesh) -> Array:
-    """Those that this rank owns. Collective."""
+    """Those that this rank owns, in an array that no caller may change. Collective."""
+    if mesh not in _boundary_facets:
+        _boundary_facets[mesh] = _find_boundary_facets(mesh)
+    return _boundary_facets[mesh]
+
+
+def _find_boundary_facets(mesh: Mesh) -> Array:
     topology = mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     if topology.dim > 1 or mesh.comm.size == 1:

@@ -27,6 +27,7 @@ def core_quota(root: Path = _ROOT) -> float:
     return min(quotas)
 
 
+@cache
 def memory_limit(root: Path = _ROOT) -> float:
     """How many bytes all processes of the control group may use together."""
     limits = [math.inf]
