@@ -101,16 +101,19 @@ def tritium(folder=None):
     times = np.linspace(0.5, 7.5, 36)
     times, values = measured.read_tritium(folder) if folder else (times, noisy(curve(times, 15.55, 0.822, 0.872)))
     model, parameters = measured.TRITIUM_FITS["two regions"]
+    # From the far starts of measured.py, lmfit may end at beta = 1, which is the model without an immobile zone.
+    near = {"dispersion": 25, "beta": 0.7, "omega": 1.5}
+    parameters = {name: (near[name], None, bounds) for name, (*_, bounds) in parameters.items()}
     peer = lmfit.Model(curve)
     start = peer.make_params(
-        **{name: {"value": p[1], "min": 0, "max": p[2][1] or np.inf} for name, p in parameters.items()}
+        **{name: {"value": p[0], "min": 0, "max": p[2][1] or np.inf} for name, p in parameters.items()}
     )
     seconds = [np.inf, np.inf]
     for _ in range(2):  # The first round compiles.
         started = time.perf_counter()
         theirs = peer.fit(values, start, times=times)
         between = time.perf_counter()
-        ours = measured.fit_probe(model, parameters, 1, 1, times, values)
+        ours = measured.fit_probe(model, parameters, 0, 1, times, values)
         seconds = np.minimum(seconds, [between - started, time.perf_counter() - between])
     if any(abs(theirs.best_values[name] - ours.values[name]) > 0.1 * ours.errors[name] for name in parameters):
         raise SystemExit(f"the fits differ:\n{ours}\n{theirs.best_values}")
