@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fracdg import Adaptive, Problem, Solution, solve
+from fracdg.cases.calibration import read_calibration
 from fracdg.cases.entries import Entry
 from fracdg.cases.keys import TABLE_KEYS, TOP_KEYS, placement_advice
 from fracdg.cases.options import read_options
@@ -18,7 +19,7 @@ from fracdg.cases.overrides import apply_overrides
 from fracdg.cases.parameters import read_parameters, require_used, starts, with_constants
 from fracdg.cases.probes import check_probes, read_probes
 from fracdg.cases.problems import ProblemReader
-from fracdg.cases.quantities import Quantity, read_quantities
+from fracdg.cases.quantities import Quantity, quantity_names, read_quantities
 from fracdg.cases.text import load, read_bytes
 from fracdg.cases.times import Schedule, read_schedule
 from fracdg.support.arrays import Array
@@ -91,6 +92,9 @@ def read_case(path: Path, overrides: Iterable[str] = (), comm: MPI.Comm = MPI.CO
     probe_names, probes = read_probes(case["output"]["probes"], problem.domain)
     check_probes(case["output"]["probes"], probes, problem.domain)
     quantities = read_quantities(case["output"], problem, reader.data(case, schedule.end), probe_names)
+    # Only `fracdg fit` needs the calibration. It is read so that the parameters in it do not pass for unused.
+    outputs = [*probe_names, *quantity_names(case["output"])]
+    read_calibration(case["fit"], outputs, outputs)
     require_used(parameters, constants, "the case")
     return Case(case.value, problem, schedule, options, probe_names, probes, quantities)
 

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fracdg import FitResult, Problem, Solution, fit
+from fracdg.cases.calibration import read_calibration
 from fracdg.cases.case import open_case
 from fracdg.cases.entries import Entry
 from fracdg.cases.keys import TABLE_KEYS
@@ -33,19 +34,28 @@ class CaseModel:
         parameters: those of the case.
         reader: it keeps the mesh and the files between the trials.
         end: the last measured time.
-        columns: for each measured column, the position of its output among the probes and then the quantities.
+        outputs: the names of the probes and then of the quantities.
+        measured: the output of each measured column.
     """
 
     def __init__(
-        self, case: Entry, parameters: Mapping[str, Parameter], reader: ProblemReader, end: float, columns: list[int]
+        self,
+        case: Entry,
+        parameters: Mapping[str, Parameter],
+        reader: ProblemReader,
+        end: float,
+        outputs: list[str],
+        measured: list[str],
     ) -> None:
         self._case = case
         self._parameters = parameters
         self._reader = reader
         self._end = end
-        self._columns = columns
-        # The place of a probe or the weight of an integral may depend on the parameters too.
-        self._outputs: WeakKeyDictionary[Problem, tuple[Array, list[Quantity]]] = WeakKeyDictionary()
+        self._names = outputs
+        self._measured = measured
+        self._columns = [outputs.index(name) for name in measured]
+        # The place of a probe, the weight of an integral and the calibration may depend on the parameters too.
+        self._outputs: WeakKeyDictionary[Problem, tuple[Array, list[Quantity], Array]] = WeakKeyDictionary()
 
     def problem(self, /, **values: float) -> Problem:
         """The problem for these values. Parameters that are left out are at their starts."""
@@ -54,18 +64,18 @@ class CaseModel:
         output = case["output"]
         names, points = read_probes(output["probes"], problem.domain)
         quantities = read_quantities(output, problem, self._reader.data(case, self._end), names, checks_mesh=False)
-        self._outputs[problem] = (points, quantities)
+        self._outputs[problem] = (points, quantities, read_calibration(case["fit"], self._names, self._measured))
         return problem
 
     def observe(self, solution: Solution, times: Array) -> Array:
-        """The measured outputs, with shape (times, columns)."""
-        points, quantities = self._outputs[solution.problem]
+        """The measured outputs, scaled and offset, with shape (times, columns)."""
+        points, quantities, (scales, offsets) = self._outputs[solution.problem]
         probed = [column for column in self._columns if column < len(points)]
         found = dict(zip(probed, solution.probe(points[probed], times).T, strict=True)) if probed else {}
         for column in self._columns:
             if column not in found:
                 found[column] = quantities[column - len(points)].values(solution, times)
-        return np.column_stack([found[column] for column in self._columns])
+        return scales * np.column_stack([found[column] for column in self._columns]) + offsets
 
 
 @dataclass(frozen=True)
@@ -115,10 +125,11 @@ def read_fit_case(path: Path, overrides: Iterable[str] = (), comm: MPI.Comm = MP
     curves = read_curves(stated["fit"], measured, outputs)
     end = float(curves.times[-1])
     read_quantities(output, reader.problem(case, end), reader.data(case, end), probe_names)
+    read_calibration(case["fit"], outputs, curves.names)
 
     require_used(free, of_model, "the problem or its outputs")
     require_used([name for name in parameters if name not in of_settings.used], of_model, "the case")
-    model = CaseModel(stated, parameters, reader, end, [outputs.index(name) for name in curves.names])
+    model = CaseModel(stated, parameters, reader, end, outputs, curves.names)
     return FitCase(stated.value, parameters, model, curves, options)
 
 

@@ -20,7 +20,7 @@ _SOLVE_KEYS = (
 TOP_KEYS = (*_PROBLEM_KEYS, *_SOLVE_KEYS, "output", "parameters", "fit")
 # Of two tables that have the same key, advice names the later.
 TABLE_KEYS = {
-    "fit": ("data", "columns", "time_column", "decimal", "sigma", "tol"),
+    "fit": ("data", "columns", "time_column", "decimal", "sigma", "scale", "offset", "tol"),
     "mesh": ("size", "cells", "cell_type"),
     "time": ("end", "steps", "grading", "points", "tol", "degree"),
     "output": ("times", "probes", "integrals", "means", "fluxes"),

@@ -10,6 +10,7 @@ from examples import blocks
 from helpers import COMM, ROOT
 from scipy import special
 
+from fracdg.cases.case import read_case
 from fracdg.cli import main
 
 SLAB = """\
@@ -57,6 +58,30 @@ def test_the_results(folder, capsys):
     assert fit(folder) == 2
     assert fit(folder, "diffusivity=-D", force=True) == 2
     assert {path.name: path.read_bytes() for path in (folder / "out").iterdir()} == earlier
+
+
+@pytest.mark.parallel
+def test_a_scale_and_an_offset_are_fitted_for_the_outputs_that_have_them(folder):
+    signal = 40 + 3e3 * MID
+    side = 5 + MID * np.sin(np.pi / 4)
+    rows = "".join(f"{t},{a},{b}\n" for t, a, b in zip(TIMES, side, signal, strict=True))
+    settings = [
+        "output.probes.side=[0.25]",
+        "parameters.gain.start=1000",
+        "parameters.dark.start=0",
+        "fit.scale.mid=gain",
+        'fit.offset={ mid = "dark", side = 5 }',
+        "fit.sigma={ mid = 3000, side = 1 }",
+    ]
+    assert fit(folder, *settings, data="t,side,mid\n" + rows) == 0
+    assert record(folder)["values"] == pytest.approx({"D": 0.3, "gain": 3e3, "dark": 40}, rel=5e-3)
+
+
+def test_a_scale_is_checked_and_does_not_change_a_run(tmp_path, capsys):
+    assert fit(tmp_path, "fit.scale.mdi=2") == 2
+    assert "unknown key fit.scale.mdi; did you mean 'mid'?" in capsys.readouterr().err
+    settings = ["parameters.D=0.3", "parameters.gain.start=1000", "fit.scale=gain", "time={ end = 2, tol = 1e-6 }"]
+    assert read_case(write(tmp_path, SLAB), settings).solve().probe([0.5], [2]) == pytest.approx(MID[-1], abs=2e-4)
 
 
 def test_notes_and_warnings_are_said_once(tmp_path, capsys):
