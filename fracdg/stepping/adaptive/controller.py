@@ -95,6 +95,8 @@ class HpController:
 
         self.points = [0.0]
         self.degrees: list[int] = []
+        self.jumps: list[float] = []
+        """The L2 norm of the jump at the start of each step."""
         self.guesses: dict[int, Array] = {}
         """The coefficients of a nonlinear problem on its first steps, from which a second solve can start."""
         self.checked_targets: list[float] = []
@@ -124,6 +126,7 @@ class HpController:
         values = {
             "points": self.points,
             "degrees": self.degrees,
+            "jumps": self.jumps,
             "checked": self.checked_targets,
             "scale": self.scale,
             "failure": self.failure,
@@ -142,6 +145,8 @@ class HpController:
     def restore(self, saved: SavedState) -> None:
         self.points = saved.values["points"]
         self.degrees = saved.values["degrees"]
+        # A checkpoint without them has an order of at most 1, for which they are not needed.
+        self.jumps = saved.values.get("jumps", [0.0] * len(self.degrees))
         self.scale = saved.values["scale"]
         self.failure = saved.values["failure"]
         self._next_length = saved.values["length"]
@@ -176,7 +181,7 @@ class HpController:
                 with np.errstate(over="ignore", invalid="ignore"):
                     load = self._load(end, degree)
                     result = self._try_step(end, degree, load)
-                    indicator, scale = self._error_indicator(result.values, weight)
+                    indicator, jump, scale = self._error_indicator(result.values, weight)
                     if end > next_target and load.prescribed is not None:
                         indicator = max(indicator, self._boundary_indicator(load.prescribed))
             except SolverError as error:
@@ -193,6 +198,7 @@ class HpController:
 
         self._next_length = self._proposal(length, planned_end - start, _step_factor(indicator, degree), rejections)
         self._forced_steps = self._forced_steps + 1 if indicator > 1 else 0
+        self.jumps.append(jump)
         self._accept(end, degree, result, scale)
 
     def _reached(self, time: float) -> int:
@@ -261,8 +267,8 @@ class HpController:
             past += history.past(nodes, degree=degree)[0]
         return self._stepper.step(nodes[1], end - nodes[1], degree, past, load, self._value)
 
-    def _error_indicator(self, values: Array, weight: float) -> tuple[float, float]:
-        """That of a step with these coefficients, and the new `scale`."""
+    def _error_indicator(self, values: Array, weight: float) -> tuple[float, float, float]:
+        """That of a step with these coefficients, the norm of its jump, and the new `scale`."""
         at_start = (-1.0) ** np.arange(len(values)) @ values
         at_end = values.sum(axis=0)
         jump, norm = self._system.norms(np.array([at_start - self._value, at_end]))
@@ -270,7 +276,7 @@ class HpController:
             raise SolverError("the solution overflows")
         scale = max(self.scale, norm)
         indicator = weight * jump / (self._tolerance * scale) if scale else 0.0
-        return indicator, scale
+        return indicator, float(jump), scale
 
     def _boundary_indicator(self, prescribed: Array) -> float:
         """Prescribed values are exact only at the nodes, and the free ones need not feel their error in between."""

@@ -1,8 +1,10 @@
 """Meeting a tolerance: let the controller choose a grid, solve again with higher degrees, and compare."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from fracdg.errors import SolverError
 from fracdg.stepping.adaptive.controller import HpController
@@ -10,6 +12,7 @@ from fracdg.stepping.adaptive.goal import Goal
 from fracdg.stepping.adaptive.integrators import Comparison, Integrator
 from fracdg.stepping.observer import Observer, SavedState, State
 from fracdg.stepping.outcome import SMALLEST_NORM, UNDERFLOW, Outcome, StoppedError
+from fracdg.support.arrays import Array
 from fracdg.temporal.grid import TimeSpace
 
 _EXTRA_DEGREES = 2
@@ -20,6 +23,7 @@ _MOST_ROUNDS = 5
 # The tolerance of the controller:
 _FIRST_SLACK = 2.0  # times `tol` at first, since jumps overstate the error at the nodes
 _GROWING_SLACK = 0.2  # the same with a reaction, which may amplify errors that diffusion would damp
+_WAVE_SLACK = 4.0  # times the damping, at most. The lost oscillations are then mostly within `tol` at once.
 _LOOSEST = 0.03  # Beyond this, steps are so long that their jumps tell little.
 _TIGHTEST = 0.01 * _NOISE
 _AIM = 0.3  # After a miss, it shrinks so that the estimate should be this share of `tol`,
@@ -52,17 +56,41 @@ class _Round:
         return _Round(max(cut * self.tolerance, _TIGHTEST), self.number + 1, scale, estimate)
 
 
-def error_estimate(comparison: Comparison) -> float:
-    """Of the solution of higher degrees, relative to its largest norm."""
+def error_estimate(comparison: Comparison, lost: float) -> float:
+    """Of the solution of higher degrees, relative to its largest norm. `lost` is that of `lost_oscillations`."""
     if not comparison.scale:
         return 0.0
-    return float((_SAFETY * comparison.distance + comparison.algebraic_error) / comparison.scale + _NOISE)
+    return float((_SAFETY * (comparison.distance + lost) + comparison.algebraic_error) / comparison.scale + _NOISE)
+
+
+def lost_oscillations(time_space: TimeSpace, jumps: Array, targets: Array, damping: float) -> float:
+    """The size at the targets of what oscillates too fast for the steps. All degrees damp it, so no comparison sees it.
+
+    For the order alpha = 2 - damping > 1, an oscillation of angular frequency w decays at the rate
+    w |cot(pi / alpha)|. A step of length tau and degree q follows those with w tau < q, and the energy that it takes
+    from the others is the square of its jump. So at the target T there is missing
+
+        sqrt(sum_n |jump_n|^2 exp(-2 |cot(pi / alpha)| q_n (T - t_(n-1)) / tau_n)).
+    """
+    if damping >= 1:
+        return 0.0
+    starts = time_space.points[:-1]
+    rates = -time_space.degrees / np.diff(time_space.points) / math.tan(math.pi / (2 - damping))
+    largest = 0.0
+    # The sum falls from one target to the next unless a step starts between them.
+    for target in np.unique(targets[np.searchsorted(targets, starts, "right")]):
+        count = np.searchsorted(starts, target)
+        remains = jumps[:count] * np.exp(-rates[:count] * (target - starts[:count]))
+        largest = max(largest, float(linalg.norm(remains)))
+    return largest
 
 
 def integrate_to_tolerance(integrator: Integrator, goal: Goal, observer: Observer) -> Outcome:
     """Collective."""
     reaction = integrator.system.reaction
     slack = _GROWING_SLACK if reaction is not None and reaction.can_blow_up else _FIRST_SLACK
+    damping = integrator.system.damping
+    slack = min(slack, _WAVE_SLACK * damping)
     this_round = _Round(min(slack * max(goal.tol, _NOISE), _LOOSEST))
     while True:
         observer.follow("round", this_round)
@@ -74,12 +102,14 @@ def integrate_to_tolerance(integrator: Integrator, goal: Goal, observer: Observe
             raise StoppedError(controller.failure, controller.points[-1], integrator.integrate(controller.time_space))
 
         chosen = controller.time_space
-        comparison = integrator.compare(controller, TimeSpace(chosen.points, chosen.degrees + _EXTRA_DEGREES))
+        higher = TimeSpace(chosen.points, chosen.degrees + _EXTRA_DEGREES)
+        comparison = integrator.compare(controller, higher)
         if comparison.scale < SMALLEST_NORM:
             is_nonzero = bool(np.any(controller.at_targets))
             if integrator.system.unknowns.comm.allreduce(is_nonzero):
                 raise SolverError(UNDERFLOW)
-        estimate = error_estimate(comparison)
+        lost = lost_oscillations(higher, np.array(controller.jumps), goal.targets, damping)
+        estimate = error_estimate(comparison, lost)
         outcome = replace(comparison.outcome, error_estimate=estimate)
         if estimate <= goal.tol:
             return outcome
