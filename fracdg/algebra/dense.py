@@ -47,7 +47,8 @@ class DenseSystem(SemiDiscreteSystem):
 
     def step_solver(self, expected_solves: int) -> StepSolver:
         is_diagonal = all(isinstance(matrix, DiagonalMatrix) for matrix in self.matrices)
-        if is_diagonal and self.reaction is None:
+        is_empty = not self._initial.size  # Data that is zero has no modes.
+        if is_empty or (is_diagonal and self.reaction is None):
             return _DiagonalSolver(self.matrices)
         return _DenseSolver(self.matrices)
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import METHODS, box
 from model_problems import LEFT, MODELS, POINTS, WITH_FLUX, halves, interval, model
 
-from fracdg import Caputo, Dirichlet, DistributedOrder, Exchange, Flux, Problem, TimeGrid, solve
+from fracdg import Adaptive, Caputo, Dirichlet, DistributedOrder, Exchange, Flux, Problem, TimeGrid, solve
 
 parallel = pytest.mark.parallel
 GRID = TimeGrid.uniform(1, 6)
@@ -139,3 +139,11 @@ def test_a_mesh_that_does_not_fit_is_refused_on_all_ranks():
 def test_a_term_without_a_meaning_is_refused(term, arguments, message):
     with pytest.raises(ValueError, match=f"the {message} of {term.__name__}"):
         term(*arguments)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("grid", [GRID, Adaptive([1], 1e-4)], ids=["grid", "adaptive"])
+def test_data_that_is_zero_has_no_modes_and_the_solution_zero(name, grid):
+    problem = model(name, initial=0, source=0, boundary=Dirichlet(0), **({"initial_rate": 0} if name == "wave" else {}))
+    solution = solve(problem, grid, method="modal")
+    assert not solution.probe(POINTS).any()
