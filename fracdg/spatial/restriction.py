@@ -80,7 +80,8 @@ def assemble(
     )
 
     from_gradients = None
-    if geometry.dimension > 1 and assembled.rounding(slowest_frequency) > accuracy:
+    has_diffusion = problem.diffusivity is not None  # A diffusivity that varies is no part of K.
+    if has_diffusion and geometry.dimension > 1 and assembled.rounding(slowest_frequency) > accuracy:
         weak_rounding = np.finfo(float).eps * problem.space_degree * anisotropy(geometry, stiffness.diffusivity)
         if weak_rounding > accuracy:
             gradient_form = GradientForm(unknowns, stiffness, problem.lumped)

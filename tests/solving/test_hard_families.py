@@ -8,6 +8,8 @@ PARALLEL_TRIALS = [("reuse", 48), ("times", 21), ("varying", 14)]
 SERIAL_TRIALS = [("reuse", 30), ("reuse", 44), ("times", 13), ("varying", 22), ("varying", 30)]
 # Rounding makes up all of Newton's residual in these, and in the first it spoils the assembled Jacobian too.
 SERIAL_TRIALS += [("varying", 1008), ("varying", 1046)]
+# The first has no modes at one of its changes. The second has stretched cells, and no diffusion in its linear part.
+SERIAL_TRIALS += [("reuse", 40074), ("varying", 40085)]
 
 
 @pytest.mark.parametrize(
