@@ -92,7 +92,7 @@ def reference(system, timing):
 
 
 def _peak_norm(system, times):
-    """The largest L2 norm at the breaks of the signals, between them, and twice in each decade of the run."""
+    """The largest L2 norm at the breaks of the signals, between and after them, and twice in each decade of the run."""
     end = times[-1]
     first = times[0] / 1e3
     samples = [np.geomspace(first, end, 2 + int(2 * np.log10(end / first)))]
@@ -101,6 +101,8 @@ def _peak_norm(system, times):
             knots = load.signal.times
             samples.append((knots[:-1, None] + np.diff(knots)[:, None] * np.arange(1, 9) / 8).ravel())
             samples.append(knots[1:])
+            # With an order above 1, the solution goes on rising after a pulse has ended.
+            samples.append((knots[1:, None] + np.diff(knots)[:, None] * 2.0 ** np.arange(8)).ravel())
     samples = np.unique(np.concatenate(samples))
     values, uncertainty = exact_in_time(system, samples[samples <= end])
     return (system.norms(values) - uncertainty).max()
