@@ -96,6 +96,7 @@ def read_case(path: Path, overrides: Iterable[str] = (), comm: MPI.Comm = MPI.CO
     outputs = [*probe_names, *quantity_names(case["output"])]
     read_calibration(case["fit"], outputs, outputs)
     require_used(parameters, constants, "the case")
+    check_unread_values(stated)
     return Case(case.value, problem, schedule, options, probe_names, probes, quantities)
 
 
@@ -112,6 +113,22 @@ def open_case(path: Path, overrides: Iterable[str], comm: MPI.Comm) -> Entry:
     case["fit"].check_keys(TABLE_KEYS["fit"])
     _check_misplaced_keys(case)
     return case
+
+
+def check_unread_values(entry: Entry) -> None:
+    """Refuse dates and NaN, which no key takes.
+
+    `run` and `fit` each skip some keys of the other, but record the whole case, and JSON cannot hold such values.
+    """
+    value = entry.value
+    if entry.is_table:
+        for inner in entry.table().values():
+            check_unread_values(inner)
+    elif entry.is_list:
+        for inner in entry.items("a list") if value else ():
+            check_unread_values(inner)
+    elif not isinstance(value, str | int | float) or (isinstance(value, float) and np.isnan(value)):
+        entry.refuse("a number or a text")
 
 
 def _check_misplaced_keys(case: Entry) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fracdg import FitResult, Problem, Solution, fit
 from fracdg.cases.calibration import read_calibration
-from fracdg.cases.case import open_case
+from fracdg.cases.case import check_unread_values, open_case
 from fracdg.cases.entries import Entry
 from fracdg.cases.keys import TABLE_KEYS
 from fracdg.cases.measured import Curves, read_curves, read_measured
@@ -129,6 +129,7 @@ def read_fit_case(path: Path, overrides: Iterable[str] = (), comm: MPI.Comm = MP
 
     require_used(free, of_model, "the problem or its outputs")
     require_used([name for name in parameters if name not in of_settings.used], of_model, "the case")
+    check_unread_values(stated)
     model = CaseModel(stated, parameters, reader, end, outputs, curves.names)
     return FitCase(stated.value, parameters, model, curves, options)
 

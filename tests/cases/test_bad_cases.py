@@ -167,6 +167,13 @@ def test_any_value_gives_a_case_or_a_clear_error(key, value, tmp_path_factory):
     assert_case_or_clear_error(tmp_path_factory.getbasetemp(), f"{key}={value}")
 
 
+@pytest.mark.parametrize("value", ["nan", "07:30:00", "[1, nan]", "{ a = 2026-01-01 }"])
+def test_a_run_refuses_what_it_could_not_record_in_the_keys_of_a_fit(value, tmp_path):
+    for key in TABLE_KEYS["fit"]:
+        with pytest.raises((ValueError, TypeError), match=rf"fit\.{key}"):
+            case(tmp_path, f"fit.{key}={value}")
+
+
 @settings(max_examples=100)
 @given(start=st.integers(0, len(ROD)), length=st.integers(0, 4), junk=st.binary(max_size=3))
 def test_any_damage_gives_a_case_or_a_clear_error(start, length, junk, tmp_path_factory):

@@ -84,6 +84,11 @@ def test_a_scale_is_checked_and_does_not_change_a_run(tmp_path, capsys):
     assert read_case(write(tmp_path, SLAB), settings).solve().probe([0.5], [2]) == pytest.approx(MID[-1], abs=2e-4)
 
 
+def test_a_fit_refuses_what_it_could_not_record_in_the_keys_of_a_run(tmp_path, capsys):
+    assert fit(tmp_path, "time.steps=07:30:00") == 2
+    assert "time.steps must be" in capsys.readouterr().err
+
+
 def test_notes_and_warnings_are_said_once(tmp_path, capsys):
     assert fit(tmp_path, "parameters.k.start=1", "initial=sin(pi*x) + 0 * k * y") == 0
     said = "".join(capsys.readouterr())
