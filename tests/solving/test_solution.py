@@ -1,6 +1,9 @@
 """`Solution` and the norms."""
 
+import contextlib
 import gc
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -85,10 +88,16 @@ def test_norms_between_meshes_equal_those_on_one(dimension):
 
 
 def test_many_solutions_share_their_communicators():
-    """MPICH aborts when a process holds more than 2,048. Taking most of them first keeps this short."""
+    """MPICH aborts when a process holds more than 2,048. Taking all but 140 first keeps this short."""
     problem, grid = Problem(box(1, 2), 0.5, initial=1), TimeGrid.uniform(1, 1)
     gc.collect()
-    taken = [COMM.Dup() for _ in range(1900)]
+    taken = []
+    # Earlier tests may still hold some.
+    with contextlib.suppress(MPI.Exception):
+        while len(taken) < 2048:
+            taken.append(COMM.Dup())
+    for _ in range(140):
+        taken.pop().Free()
     try:
         solutions = [fracdg.solve(problem, grid, method="direct") for _ in range(160)]
         assert len({float(solution.probe([0.5], 1)[0, 0]) for solution in solutions}) == 1
