@@ -26,7 +26,7 @@ RECORDED = {
 }
 
 
-QUICK = ("experiment3", "fisher_kpp", "tablet")
+QUICK = ("fisher_kpp", "tablet")
 
 
 def test_no_demo_is_left_out():

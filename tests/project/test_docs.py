@@ -77,7 +77,14 @@ def test_each_formula_of_the_method_leads_to_code_that_exists():
 
 
 @pytest.mark.launches
-@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "sh")], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=pytest.mark.long if page.stem == "experiments" else ())
+        for page in PAGES[1:]
+        if blocks(page, "sh")
+    ],
+)
 def test_shell_examples(page, tmp_path):
     for name in ("demos", "meshes"):
         (tmp_path / name).symlink_to(ROOT / name)
