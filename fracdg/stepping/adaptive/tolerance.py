@@ -57,18 +57,22 @@ class _Round:
 
 
 def error_estimate(comparison: Comparison, lost: float) -> float:
-    """Of the solution of higher degrees, relative to its largest norm. `lost` is that of `lost_oscillations`."""
+    """The estimated error of the solution of higher degrees, relative to its largest norm.
+
+    `lost` is the result of `lost_oscillations`.
+    """
     if not comparison.scale:
         return 0.0
     return float((_SAFETY * (comparison.distance + lost) + comparison.algebraic_error) / comparison.scale + _NOISE)
 
 
 def lost_oscillations(time_space: TimeSpace, jumps: Array, targets: Array, damping: float) -> float:
-    """The size at the targets of what oscillates too fast for the steps. All degrees damp it, so no comparison sees it.
+    """Estimate the L2 norm, at the requested times, of the oscillations that are too fast for the steps.
 
-    For the order alpha = 2 - damping > 1, an oscillation of angular frequency w decays at the rate
-    w |cot(pi / alpha)|. A step of length tau and degree q follows those with w tau < q, and the energy that it takes
-    from the others is the square of its jump. So at the target T there is missing
+    DG steps of every degree damp these, so comparing two degrees does not show them. `damping` is 2 - alpha for an
+    order alpha > 1, and an oscillation of angular frequency omega then decays at the rate omega |cot(pi / alpha)|.
+    A step of length tau and degree q resolves those with omega tau < q. The energy that it takes from the others is
+    the square of its jump. The result is the largest, over the requested times T in `targets`, of
 
         sqrt(sum_n |jump_n|^2 exp(-2 |cot(pi / alpha)| q_n (T - t_(n-1)) / tau_n)).
     """
